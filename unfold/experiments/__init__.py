@@ -1,0 +1,1 @@
+"""Comparisons, the benchmark and the figures of the paper."""

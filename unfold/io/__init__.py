@@ -1,0 +1,1 @@
+"""Channel files, model files, result files and Sionna layouts."""
