@@ -56,6 +56,11 @@ def read_channels(
             found = list_arrays(file, stack)
             name = _choose(found, variable)
             stored = found[name]
+            if isinstance(stored, Array) and stored.dtype.kind == "O":
+                raise ValueError(
+                    f"{name} holds pickled objects or a grid of cells; save a numeric array, "
+                    "or a row or column of cells with one matrix per user"
+                )
             if axes is None:
                 raise ValueError(f"name the axes of {_describe({name: stored})}, {_hint(stored)}")
             names = _parse_axes(axes, cell=isinstance(stored, list))
@@ -150,11 +155,6 @@ def _fit(array: Array, names: list[str], variable: str) -> tuple[int, ...]:
     if array.matlab and math.prod(shape[len(names) :]) == 1:  # MATLAB drops trailing ones.
         shape = (shape + (1,) * len(names))[: len(names)]
     described = _describe({variable: array})
-    if array.dtype.kind == "O":
-        raise ValueError(
-            f"{described} holds pickled objects or a grid of cells; save a numeric array, "
-            "or a row or column of cells with one matrix per user"
-        )
     if len(shape) != len(names):
         raise ValueError(
             f"{described} has {len(shape)} axes, but {','.join(names)} names {len(names)}; "
