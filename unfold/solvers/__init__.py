@@ -1,0 +1,23 @@
+"""The iterative solvers, and the parts from which to write another."""
+
+from unfold.solvers.controls import Controller, Observation
+from unfold.solvers.dual import DualPAPCWMMSE
+from unfold.solvers.papc import PAPCWMMSE
+from unfold.solvers.problem import State
+from unfold.solvers.receivers import Subproblem
+from unfold.solvers.rwmmse import RWMMSE
+from unfold.solvers.solver import Solution, Solver
+from unfold.solvers.wmmse import WMMSE
+
+__all__ = [
+    "PAPCWMMSE",
+    "RWMMSE",
+    "WMMSE",
+    "Controller",
+    "DualPAPCWMMSE",
+    "Observation",
+    "Solution",
+    "Solver",
+    "State",
+    "Subproblem",
+]

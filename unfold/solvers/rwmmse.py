@@ -1,0 +1,67 @@
+"""R-WMMSE: the paper's Algorithm 2."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from unfold.downlink import Downlink
+from unfold.linalg import hermitian_solve, identity, loaded_gram, ridge, unit_power
+from unfold.solvers.problem import Frame, ReducedFrame, State
+from unfold.solvers.receivers import Subproblem
+from unfold.solvers.solver import Solver
+
+
+class RWMMSE(Solver):
+    """Maximises the weighted sum rate under a total power limit; no layer's cost grows with M.
+
+    Each layer sets `P = G^H (eta I + G G^H)^-1 T` within the channel's row space, at full power.
+
+    Args:
+        layers: iterations that a call runs.
+        learn: `None` for the paper's iteration, `"scalars"`, `"adaptive"`, or the class path of
+            a `Controller`.
+        form: the paper's `"d"`-dimensional, `"n"`-dimensional or `"woodbury"` update. All three
+            give the same iterates, and the first is the fastest.
+    """
+
+    _kernel: str | None = "rwmmse"
+
+    def __init__(
+        self,
+        layers: int = 6,
+        learn: str | None = None,
+        *,
+        form: Literal["d", "n", "woodbury"] = "d",
+    ) -> None:
+        super().__init__(layers, learn)
+        if form not in ("d", "n", "woodbury"):
+            raise ValueError(f"form must be 'd', 'n' or 'woodbury', got {form!r}")
+        self.form = form
+        if form != "d":
+            self._kernel = None
+
+    def step(self, fit: Subproblem, state: State) -> State:
+        eta = fit.eta * fit.tuning[0]
+        if self.form == "d":
+            return State(unit_power(ridge(fit.gain, fit.target, eta)))
+        # These forms add up strong and weak users, which single precision cannot hold.
+        gain, target = fit.gain.to(torch.complex128), fit.target.to(torch.complex128)
+        if self.form == "n":
+            precoder = hermitian_solve(loaded_gram(gain.mH, eta), gain.mH @ target)
+        else:
+            precoder = _woodbury_inverse(gain, eta.double(), fit.users) @ gain.mH @ target
+        return State(unit_power(precoder).to(fit.gain.dtype))
+
+    def _frame(self, link: Downlink) -> Frame:
+        return ReducedFrame(link)
+
+
+def _woodbury_inverse(gain: Tensor, eta: Tensor, users: int) -> Tensor:
+    """`(eta I + G^H G)^-1`, built up one user at a time."""
+    inverse = identity(gain.shape[-1], gain) / eta[..., None]
+    for rows in gain.chunk(users, 1):
+        reach = rows @ inverse
+        inner = identity(rows.shape[1], gain) + reach @ rows.mH
+        inverse = inverse - reach.mH @ torch.linalg.solve_ex(inner, reach).result
+    return inverse
