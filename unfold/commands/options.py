@@ -3,6 +3,8 @@
 import argparse
 import math
 import re
+import tempfile
+from pathlib import Path
 
 import torch
 
@@ -23,6 +25,18 @@ def _device(text: str) -> torch.device:
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise argparse.ArgumentTypeError(f"PyTorch finds no {text} here; use --device cpu")
     return device
+
+
+def check_output(path: Path, overwrite: bool) -> None:
+    """Fail before the work, not after it, if the file `path` may not or cannot be written."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; choose another --out")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists; add --overwrite, or choose another --out")
+    try:
+        tempfile.TemporaryFile(dir=next(p for p in path.absolute().parents if p.exists())).close()
+    except OSError as error:
+        raise OSError(f"cannot write {path} ({error.strerror}); choose another --out") from error
 
 
 def count(text: str) -> int:

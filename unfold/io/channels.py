@@ -5,16 +5,13 @@ import os
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.downlink import Downlink
 from unfold.io.arrays import Array, Variables, explain_damage, list_arrays
-
-if TYPE_CHECKING:
-    from unfold.downlink import Downlink
 
 __all__ = ["MAX_ENTRIES", "read_channels", "warn_if_absurd_snr"]
 
@@ -78,9 +75,9 @@ def read_channels(
         raise ValueError(f"{file}: {error}") from error
 
 
-def warn_if_absurd_snr(link: "Downlink") -> None:
-    """Warn if the paper's SNR, a mean in dB over the audible users, suggests wrong units."""
-    norm = torch.linalg.vector_norm(torch.view_as_real(link.channel.detach()), dim=(-3, -2, -1))
+def warn_if_absurd_snr(link: Downlink) -> None:
+    """Warn of wrong units if `power |H_k|^2 / (N_k noise)`, averaged in dB, is implausible."""
+    norm = torch.linalg.vector_norm(link.channel.detach(), dim=(-2, -1))
     gain = norm.double().square() / norm.new_tensor(link.user_antennas)
     snr = gain * link.power[..., None] / link.noise
     mean = 10 * snr[snr > 0].log10().mean().item() if snr.any() else -math.inf

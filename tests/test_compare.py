@@ -1,0 +1,140 @@
+"""`unfold compare` is fair, and its numbers are the library's and SciPy's."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import unfold
+from unfold.cli import main
+from unfold.experiments.compare import half_width
+
+SMALL = "--scenario antennas=8 users=3 user_antennas=2 --samples 12"
+OUT = Path("runs/compare")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def read_rows(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+def compare(options):
+    assert main(f"compare {options}".split()) == 0
+    return {(float(row["snr_db"]), row["method"]): row for row in read_rows(OUT / "compare.csv")}
+
+
+def draw(seed=0, **settings):
+    scenario = unfold.Scenario(antennas=8, users=3, user_antennas=2, **settings)
+    return scenario.draw(12, seed=seed, split="test")
+
+
+def assert_rate(row, link, precoder):
+    assert float(row["rate"]) == pytest.approx(link.sum_rate(precoder).mean().item(), rel=1e-4)
+
+
+def test_rates_and_paired_intervals_on_test_channels(capsys):
+    rows = compare(
+        f"{SMALL} --seed 3 --snr -10:15:20 --method rwmmse rwmmse:2 rwmmse:4:accelerated"
+    )
+    assert sorted({snr for snr, _ in rows}) == [-10, 5, 20]
+    for snr in (-10, 20):
+        link, solver = draw(seed=3, snr_db=snr).link, unfold.RWMMSE(layers=2)
+        fast = solver.solve(link, tol=0, max_iter=4, accelerate=True)
+        assert_rate(rows[snr, "rwmmse:4:accelerated"], link, fast.precoder)
+        assert_rate(rows[snr, "rwmmse:2"], link, solver(link))
+        test = scipy.stats.ttest_rel(link.sum_rate(solver(link)), solver.solve(link).rate)
+        mean, half = (float(rows[snr, "rwmmse:2"][k]) for k in ("difference", "difference_ci95"))
+        assert (mean - half, mean + half) == pytest.approx(test.confidence_interval(), abs=1e-4)
+    assert f"{mean:+.4f} +- {half:.4f}" in capsys.readouterr().out
+
+
+def test_subcarriers_do_not_narrow_the_interval():
+    draws = torch.tensor([1.0, 2.0, 4.0])
+    assert half_width(draws[:, None].expand(3, 50)) == pytest.approx(half_width(draws))
+    assert np.isnan(half_width(draws[None]))
+
+
+@pytest.mark.parametrize("option", ["--method papc:2", "--antenna-power 1.25"])
+def test_one_per_antenna_method_or_option_normalises_the_others(option):
+    rows, link = compare(f"{SMALL} --snr 20 --method rwmmse:2 zf {option}"), draw().link
+    for name, precoder in (("rwmmse:2", unfold.RWMMSE(layers=2)(link)), ("zf", unfold.zf(link))):
+        assert_rate(rows[20, f"normalised {name}"], link, link.scale_to_antenna_power(precoder))
+    assert {row["budget"] for row in rows.values()} == {"per-antenna"}
+
+
+def test_a_checkpoint_is_set_beside_its_algorithm_and_scored_on_the_true_channel():
+    net = unfold.RWMMSE(layers=3, learn="scalars").requires_grad_(False)
+    for parameter in net.parameters():
+        parameter += 0.3
+    unfold.save(net, "net.pt")
+    rows = compare(f"--scenario estimation_error_db=-1e1 {SMALL} --snr 20 --model net.pt")
+    names = ["rwmmse:accelerated", "rwmmse:3", "rwmmse:3:accelerated", "rzf", "learned net.pt"]
+    assert [name for _, name in rows] == names
+    link, estimate, _ = draw(estimation_error_db=-10.0)
+    assert_rate(rows[20, "learned net.pt"], link, net(estimate))
+
+
+def test_a_file_at_an_snr_and_at_its_own_noise():
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((6, 1, 4)))
+    np.save("h.npy", 1e-5 * phases)  # One user, with |h|^2 = 4e-10.
+    options = "h.npy --axes sample,user,tx --method mrt --power 2 --samples 4 --overwrite"
+    for level in ("--snr 10", "--noise 4e-11"):
+        row = compare(f"{options} {level}")[10, "mrt"]
+        assert float(row["rate"]) == pytest.approx(np.log2(21))
+        assert row["samples"] == "4"
+
+
+def test_outputs_and_overwriting(capsys):
+    options = f"{SMALL} --snr 0,2.5,10 --method rwmmse zf --max-iter 1 --tol 1e-9"
+    compare(f"{options} --seed 1")
+    assert main(f"compare {options}".split()) == 1
+    assert "--overwrite" in capsys.readouterr().err
+    rows = compare(f"{options} --overwrite")
+    assert (rows[0, "rwmmse"]["unconverged"], rows[0, "zf"]["unconverged"]) == ("12", "")
+    assert (OUT / "compare.pdf").read_bytes().startswith(b"%PDF")
+    assert (OUT / "compare.png").read_bytes().startswith(b"\x89PNG")
+    assert json.loads((OUT / "compare.json").read_text())["scenario"]["antennas"] == 8
+    events = EventAccumulator(str(OUT / "compare.tensorboard" / "1-zf")).Reload()
+    logged = [(event.step, event.value) for event in events.Scalars("against SNR in dB/sum rate")]
+    assert logged == [(snr, pytest.approx(float(rows[snr, "zf"]["rate"]))) for snr in (0, 10)]
+
+
+def test_tables_of_format_1_stay_the_same():
+    sample = read_rows(Path(__file__).parent / "samples" / "result_compare.csv")
+    fresh = compare(f"{SMALL} --snr 10 --method rzf zf")
+    assert len(sample) == 2
+    for row in sample:
+        assert row["format_version"] == "1"
+        assert row.keys() <= fresh[10, row["method"]].keys()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--snr 0:0:10", "0:5:30"),
+        ("--snr 10:5:0", "0:5:30"),
+        ("--snr nan", "0:5:30"),
+        ("--snr 0 --noise 1", "not allowed"),
+        ("--scenario colour=red", "KEY=VALUE"),
+        ("--scenario antennas=[4,8]", "one value"),
+        ("--scenario model=moon", "model"),
+        ("--seed -1", "at least 0"),
+        ("--axes user,tx", "describe a file"),
+        ("h.npy --scenario users=2", "not both"),
+        ("--scenario antennas=2 --method zf", "rzf"),
+    ],
+)
+def test_bad_options_leave_a_message_and_no_output(options, message, capsys):
+    assert main(f"compare {options}".split()) in (1, 2)
+    assert message in capsys.readouterr().err
+    assert not list(Path().iterdir())

@@ -1,0 +1,167 @@
+"""`unfold compare`: methods and trained models over a range of SNR."""
+
+import argparse
+import dataclasses
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from unfold.channels import Batch, Scenario, noise_for_snr
+from unfold.commands import problem
+from unfold.commands.options import check_output, count
+from unfold.downlink import Downlink
+from unfold.experiments.compare import compare, draw, format_table, write_tensorboard
+from unfold.experiments.methods import SOLVERS, Method, load_method, parse_method
+from unfold.experiments.output import save_figure, write_csv
+from unfold.io.atomic import atomic_path
+from unfold.io.channels import warn_if_absurd_snr
+from unfold.io.results import FORMAT_VERSION
+
+# The SNR has its own flag.
+_SCENARIO = {f.name: f for f in dataclasses.fields(Scenario) if f.name != "snr_db"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    add("file", nargs="?", help="channels: .mat, .npy, .npz, .h5 or .pt (default: synthetic)")
+    add("--method", **many, help=f"the first is the reference. {problem.METHODS_HELP}")
+    add("--model", **many, help=problem.MODELS_HELP)
+    add(
+        "--scenario",
+        **many,
+        type=_setting,
+        metavar="KEY=VALUE",
+        help=f"synthetic channels (default: the paper's); keys: {', '.join(_SCENARIO)}",
+    )
+    add("--samples", type=count, help="channels to use (default: the whole file, or 100)")
+    add("--out", default="runs/compare", help="folder for the output (default: %(default)s)")
+    level = parser.add_mutually_exclusive_group()
+    level.add_argument(
+        "--snr",
+        type=_snrs,
+        default="0:10:30",
+        help="the paper's SNR in dB: a list with commas, or FIRST:STEP:LAST (default: %(default)s)",
+    )
+    level.add_argument("--noise", type=problem.powers, help=problem.NOISE_HELP)
+    problem.add_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    models = [load_method(text) for text in args.model]
+    classic = args.method or _baselines(models, args.antenna_power is not None)
+    methods = list({m.name: m for m in [*map(parse_method, classic), *models]}.values())
+    stem = Path(args.out) / "compare"
+    for suffix in (".csv", ".pdf", ".png", ".json"):
+        check_output(stem.with_suffix(suffix), args.overwrite)
+    batch = _from_file(args) if args.file else _synthetic(args)
+    print(f"{args.file or 'synthetic'}: {problem.describe(batch.link)}", flush=True)
+
+    if args.noise:
+        warn_if_absurd_snr(batch.link)
+        snr = noise_for_snr(batch.link.channel, 0.0).log10() - batch.link.noise.log10()
+        audible = batch.link.channel.any(-1).any(-1)
+        points = {round(10 * snr[audible].mean().item(), 2): batch}
+    else:
+        points = {snr: _at_snr(batch, snr) for snr in args.snr}
+    rows = compare(methods, points, args.antenna_power is not None, problem.stopping(args))
+    print(format_table(rows))
+    print(
+        f"Mean bit/s/Hz +- 95% interval, under {rows[0]['budget']} power; differences are paired."
+    )
+
+    settings = problem.settings(args, batch.link) | {
+        "format_version": FORMAT_VERSION,
+        "method": classic,
+        "snr": list(points),
+        "scenario": dict(args.scenario),
+    }
+    text, figure = json.dumps(settings, indent=2), draw(rows)
+    write_csv(stem.with_suffix(".csv"), rows)
+    save_figure(figure, stem)
+    with atomic_path(stem.with_suffix(".json")) as scratch:
+        scratch.write_text(text + "\n")
+    write_tensorboard(stem.with_suffix(".tensorboard"), rows, figure, text)
+    print(f'wrote {stem}.csv, .pdf, .png and .json; run: tensorboard --logdir "{stem}.tensorboard"')
+
+
+def _baselines(models: list[Method], per_antenna: bool) -> list[str]:
+    """The converged solver; each model's own algorithm at its depth, and accelerated; and RZF."""
+    per_antenna = per_antenna or any(model.per_antenna for model in models)
+    best = "dual-papc" if per_antenna else "rwmmse"
+    names: dict[type, str] = {solver: name for name, solver in SOLVERS.items()}
+    shallow = [f"{names.get(type(m.rule), best)}:{m.depth}" for m in models if m.depth]
+    shallow = shallow or [f"{best}:6"]
+    shallow = [name + extra for name in shallow for extra in ("", ":accelerated")]
+    # Without momentum the reference is still short of convergence at high SNR.
+    return [f"{best}:accelerated", *shallow, "rzf"]
+
+
+def _from_file(args: argparse.Namespace) -> Batch:
+    if args.scenario:
+        raise ValueError("give either a file or --scenario, not both")
+    link = problem.make_link(args, problem.read(args), args.noise or 1.0)
+    link = link[: args.samples] if link.batch_shape else link
+    return Batch(link, link)
+
+
+def _synthetic(args: argparse.Namespace) -> Batch:
+    if args.axes or args.variable:
+        raise ValueError("--axes and --variable describe a file; put its name before the options")
+    given = dict(args.scenario) | {
+        k: v for k in ("users", "power") if (v := vars(args)[k]) is not None
+    }
+    if given.get("user_antennas") == 1:
+        given.setdefault("streams", 1)
+    drawn = Scenario(**given).draw(args.samples or 100, seed=args.seed, split="test")
+    defaults = {"streams": drawn.link.streams, "weights": drawn.link.weights}
+    if "power" in given or not args.antenna_power:
+        defaults["power"] = drawn.link.power
+    links = (drawn.link, drawn.estimate)
+    link, estimate = (
+        problem.make_link(args, x.channel, args.noise or 1.0, **defaults) for x in links
+    )
+    return Batch(link, estimate)
+
+
+def _at_snr(batch: Batch, snr_db: float) -> Batch:
+    noise = noise_for_snr(batch.link.channel, snr_db).expand_as(batch.link.noise)
+
+    def with_noise(link: Downlink) -> Downlink:
+        link = link[...]  # A new link on the same tensors.
+        link.noise = noise
+        return link
+
+    return Batch(with_noise(batch.link), with_noise(batch.estimate))
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, _, written = text.partition("=")
+    if key not in _SCENARIO or not written:
+        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE for {', '.join(_SCENARIO)}")
+    try:
+        value = json.loads(written)
+    except ValueError:
+        value = written
+    # A scenario would pick one entry of such a list for the whole comparison.
+    if isinstance(value, list) and "list[" in str(_SCENARIO[key].type):
+        raise argparse.ArgumentTypeError(f"{key} takes one value; run a comparison for each")
+    return key, value
+
+
+def _snrs(text: str) -> list[float]:
+    try:
+        if ":" in text:
+            first, step, last = map(float, text.split(":"))
+            points = min(math.floor((last - first) / step + 1e-9) + 1, 1001)
+            values = [round(first + index * step, 9) for index in range(points)]
+        else:
+            values = problem.numbers(text)
+    except (ValueError, ArithmeticError):
+        values = []
+    if not 1 <= len(values) <= 1000 or not all(abs(value) <= 150 for value in values):
+        raise argparse.ArgumentTypeError(
+            f"expected up to 1000 values within +-150 dB, as 0,10,20 or 0:5:30, not {text!r}"
+        )
+    return sorted(set(values))

@@ -1,0 +1,111 @@
+"""The options with which `solve` and `compare` describe channels, budgets and stopping."""
+
+import argparse
+import inspect
+import warnings
+from importlib.metadata import version
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.commands.options import add_device, count, watts
+from unfold.downlink import Downlink
+from unfold.experiments.methods import LINEAR, SOLVERS
+from unfold.io.channels import read_channels
+from unfold.solvers import Solver
+
+METHODS_HELP = (
+    f"{', '.join(SOLVERS)}: to convergence, or add :N for N iterations, then :accelerated for "
+    f"momentum; {', '.join(LINEAR)}: add :equal-power for equal power per stream"
+)
+MODELS_HELP = (
+    "a checkpoint, or the shipped rwmmse or papc: runs the trained layers; add :converged to "
+    "follow them with exact iterations"
+)
+NOISE_HELP = "noise power, one value or one per user: watts, or with a unit, as -100dBm"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("channels").add_argument
+    add("--axes", help="the file's axes, as rx,tx,user,sample; or sionna or deepmimo")
+    add("--variable", help="which array to read, if the file holds several")
+    add("--users", type=count, help="draw the pool of users into groups of this size")
+    add("--seed", type=_seed, default=0, help="seeds every random draw (default: 0)")
+
+    add = parser.add_argument_group(
+        "problem", "Give one value, or a list with commas. Power units: W, mW, dBW, dBm, dB."
+    ).add_argument
+    add("--power", type=watts, help="total budget (default: the antennas' sum, else 1)")
+    add("--antenna-power", type=powers, help="each antenna's budget (default: power / M)")
+    add("--streams", type=counts, help="streams per user (default: as many as fit)")
+    add("--weights", type=numbers, help="each user's weight in the sum rate (default: 1)")
+
+    add = parser.add_argument_group("stopping").add_argument
+    add("--tol", type=float, help="stop when the rate changes by less (default: %(default)s)")
+    add("--max-iter", type=count, help="or after this many iterations (default: %(default)s)")
+    defaults = inspect.signature(Solver.solve).parameters
+    parser.set_defaults(tol=defaults["tol"].default, max_iter=defaults["max_iter"].default)
+    add_device(parser)
+    parser.add_argument("--overwrite", action="store_true", help="replace existing output")
+
+
+def powers(text: str) -> list[float]:
+    return [watts(item) for item in text.split(",")]
+
+
+def counts(text: str) -> list[int]:
+    return [count(item) for item in text.split(",")]
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a whole number of at least 0, not {text!r}")
+    return int(text)
+
+
+def numbers(text: str) -> list[float]:
+    return [float(item) for item in text.split(",")]
+
+
+def read(args: argparse.Namespace) -> Tensor | list[Tensor]:
+    return read_channels(args.file, args.axes, args.variable, users=args.users, seed=args.seed)
+
+
+def make_link(
+    args: argparse.Namespace, channel: Tensor | list[Tensor], noise: Any, **defaults: Any
+) -> Downlink:
+    given = {k: vars(args)[k] for k in ("power", "streams", "weights", "antenna_power")}
+    given = {k: v for k, v in given.items() if v is not None} | {"noise": noise}
+    given = {k: v[0] if isinstance(v, list) and len(v) == 1 else v for k, v in given.items()}
+    link = Downlink(channel, **(defaults | given))
+    if not torch.allclose(link.antenna_power.sum(-1), link.power, rtol=1e-3, atol=0):
+        warnings.warn(
+            "--antenna-power does not add up to --power; only the antennas' budgets are enforced",
+            stacklevel=2,
+        )
+    return link.to(args.device)
+
+
+def stopping(args: argparse.Namespace) -> dict[str, Any]:
+    return {"tol": args.tol, "max_iter": args.max_iter}
+
+
+def settings(args: argparse.Namespace, link: Downlink) -> dict[str, Any]:
+    """What a result records of the command that made it; powers are in watts."""
+    return {k: v for k, v in vars(args).items() if k not in ("out", "overwrite")} | {
+        "power": link.power.max().item() if args.power is None else args.power,
+        "device": str(args.device),
+        "version": version("unfold-precoding"),
+    }
+
+
+def describe(link: Downlink) -> str:
+    """One line of sizes, on which a wrong --axes shows."""
+    *_, users, _, antennas = link.channel.shape
+    sizes = "/".join(map(str, sorted(set(link.user_antennas))))
+    return (
+        f"{link.batch_shape.numel()} samples, K={users} users with N={sizes} antennas, "
+        f"M={antennas} transmit antennas, D={sum(link.streams)} streams, "
+        f"power {link.power.max():.4g} W"
+    )

@@ -1,0 +1,136 @@
+"""Methods side by side on the same channels, with confidence intervals on paired differences."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import scipy.stats
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+from tqdm import tqdm
+
+from unfold.channels import Batch
+from unfold.experiments.methods import Method
+
+Row = dict[str, Any]
+
+
+def compare(
+    methods: Sequence[Method],
+    points: Mapping[float, Batch],
+    per_antenna: bool,
+    stopping: dict[str, Any],
+) -> list[Row]:
+    """Return a row per SNR and method; differences are from the first method.
+
+    Methods see each point's estimate, and are scored on its true channels.
+    If `per_antenna` is set or any method keeps to per-antenna budgets, all are made to.
+    """
+    per_antenna = per_antenna or any(method.per_antenna for method in methods)
+    rows = []
+    with tqdm(total=len(points) * len(methods), desc="compare", unit="run", leave=False) as bar:
+        for snr, batch in points.items():
+            reference = None
+            for method in methods:
+                solution = method.run(batch.estimate, per_antenna, stopping)
+                rate = batch.link.sum_rate(solution.precoder).double()
+                reference = rate if reference is None else reference
+                unconverged = int((~solution.converged).sum())
+                row = {
+                    "snr_db": snr,
+                    "method": method.label(per_antenna),
+                    "rate": rate.mean().item(),
+                    "rate_ci95": half_width(rate),
+                    "reference": methods[0].label(per_antenna),
+                    "difference": (rate - reference).mean().item(),
+                    "difference_ci95": half_width(rate - reference),
+                    "iterations": solution.iterations.double().mean().item(),
+                    "unconverged": unconverged if method.tests_convergence else None,
+                    "samples": rate.numel(),
+                    "power": batch.link.power.max().item(),
+                    "budget": "per-antenna" if per_antenna else "total",
+                }
+                rows.append(row)
+                bar.update()
+    return rows
+
+
+def half_width(values: Tensor) -> float:
+    """Half the 95% Student interval of the mean; NaN for a single draw.
+
+    Only the first axis counts as independent draws: subcarriers of one draw are correlated.
+    """
+    draws = torch.atleast_1d(values)
+    draws = draws.reshape(len(draws), -1).mean(-1)
+    if len(draws) < 2:
+        return math.nan
+    return float(scipy.stats.t.ppf(0.975, len(draws) - 1) * draws.std().item() / len(draws) ** 0.5)
+
+
+def format_table(rows: Sequence[Row]) -> str:
+    """The rows as a Markdown table."""
+
+    def interval(row: Row, key: str, sign: str = "") -> str:
+        width = row[f"{key}_ci95"]
+        return f"{row[key]:{sign}.4f}" + ("" if math.isnan(width) else f" +- {width:.4f}")
+
+    lines = [["SNR (dB)", "method", "sum rate", "difference", "iterations", "not converged"]]
+    lines += [
+        [
+            f"{row['snr_db']:.4g}",
+            row["method"],
+            interval(row, "rate"),
+            "reference" if row["method"] == row["reference"] else interval(row, "difference", "+"),
+            f"{row['iterations']:.1f}",
+            "" if row["unconverged"] is None else str(row["unconverged"]),
+        ]
+        for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.rjust, line, widths))} |" for line in lines)
+
+
+def draw(rows: Sequence[Row]) -> Figure:
+    """Rate against SNR, and beside it the paired differences with their intervals."""
+    figure = Figure(figsize=(10, 4.5), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    for name, marker in zip(dict.fromkeys(row["method"] for row in rows), cycle("osD^vPX")):
+        curve = {key: [row[key] for row in rows if row["method"] == name] for key in rows[0]}
+        style = {"marker": marker, "fillstyle": "none"}
+        left.plot(curve["snr_db"], curve["rate"], label=name.replace("$", r"\$"), **style)
+        right.errorbar(
+            curve["snr_db"], curve["difference"], curve["difference_ci95"], capsize=3, **style
+        )
+    left.set(title=f"Mean of {rows[0]['samples']} samples, {rows[0]['budget']} power")
+    left.set(ylabel="Sum rate (bit/s/Hz)")
+    right.set(title="Paired differences, 95% intervals")
+    right.set(ylabel="Difference from the first method (bit/s/Hz)")
+    for axes in (left, right):
+        axes.set_xlabel("SNR (dB)")
+        axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def write_tensorboard(folder: Path, rows: Sequence[Row], figure: Figure, settings: str) -> None:
+    """Log the figure, table and settings, and a run per method whose step is the SNR in dB."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    for stale in folder.glob("**/events.out.tfevents.*"):
+        stale.unlink()
+    with SummaryWriter(str(folder / "summary")) as writer:
+        writer.add_figure("sum rate against SNR", figure, close=False)
+        writer.add_text("table", format_table(rows))
+        writer.add_text("settings", f"```\n{settings}\n```")
+    for index, name in enumerate(dict.fromkeys(row["method"] for row in rows)):
+        run = "".join(letter if letter.isalnum() else "-" for letter in name[-80:])
+        with SummaryWriter(str(folder / f"{index}-{run}")) as writer:
+            for row in rows:
+                # Steps are whole numbers, and a rounded SNR would misplace the point.
+                if row["method"] == name and row["snr_db"] == (step := round(row["snr_db"])):
+                    writer.add_scalar("against SNR in dB/sum rate", row["rate"], step)
+                    writer.add_scalar("against SNR in dB/difference", row["difference"], step)
