@@ -15,7 +15,7 @@ SWITCH = "UNFOLD_KERNELS"
 
 def available() -> bool:
     """Whether Numba is installed and `UNFOLD_KERNELS=0` does not force the torch path."""
-    return False and os.environ.get(SWITCH) != "0" and _has_numba()
+    return os.environ.get(SWITCH) != "0" and _has_numba()
 
 
 def can_serve(*tensors: Tensor) -> bool:

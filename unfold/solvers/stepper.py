@@ -53,7 +53,7 @@ class FusedStepper(Stepper):
         super().__init__(solver, problem._replace(channel=problem.channel.contiguous()))
 
     def observe(self, precoder: Tensor) -> Tensor:
-        return kernels.load().observe(self.problem.channel, precoder)
+        return kernels.load().observe(self.problem, precoder)
 
     def advance(
         self,
@@ -66,8 +66,8 @@ class FusedStepper(Stepper):
         for index, factor in enumerate(tuning):
             factors[:, index : index + 1] = factor
         noise = torch.ones_like(weights) if noise is None else noise.expand_as(weights)
-        arguments = self.problem.channel, weights, noise, factors, *state
-        return State(*kernels.load().advance(self.solver._kernel, *arguments))
+        problem = self.problem._replace(weights=weights)
+        return kernels.load().advance(self.solver._kernel, problem, state, noise, factors)
 
     def converge(self, state: State, stopping: Stopping) -> Outcome:
         return Outcome(*kernels.load().converge(self.solver._kernel, self.problem, state, stopping))

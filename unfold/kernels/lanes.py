@@ -1,0 +1,147 @@
+"""A SIMD register of complex numbers, for Numba.
+
+Numba's own vectoriser gives up on short complex loops, so the matrix products name their
+registers. LLVM maps each to one AVX-512 register, two of AVX2, or four of NEON.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+BYTES = 64
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+def _vector_type(dtype: Any) -> Any:
+    real = ir.FloatType() if dtype == types.complex64 else ir.DoubleType()
+    return ir.VectorType(real, 2 * 8 * BYTES // dtype.bitwidth)
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, _vector_type(lanes.dtype))
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """The address of `matrix[row, column]`, which are a call's first three arguments."""
+    matrix_type, *index_types = signature.args[:3]
+    matrix = context.make_array(matrix_type)(context, builder, values[0])
+    index = [
+        context.cast(builder, value, kind, types.intp)
+        for value, kind in zip(values[1:3], index_types, strict=True)
+    ]
+    address = cgutils.get_item_pointer(context, builder, matrix_type, matrix, index)
+    return builder.bitcast(address, _vector_type(matrix_type.dtype).as_pointer())
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    return builder.shuffle_vector(vector, vector, mask)
+
+
+@intrinsic
+def register_width(_: Any, matrix: Any) -> Any:
+    """How many of `matrix`'s entries a register holds, as a constant."""
+    width = _vector_type(matrix.dtype).count // 2
+    return types.intp(matrix), lambda context, *_: context.get_constant(types.intp, width)
+
+
+@intrinsic
+def zeros(_: Any, matrix: Any) -> Any:
+    """Zeros in `matrix`'s precision."""
+    return Lanes(matrix.dtype)(matrix), lambda *_: ir.Constant(_vector_type(matrix.dtype), None)
+
+
+@intrinsic
+def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """The entries from `matrix[row, column]` on; the row must reach that far."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4)
+
+    return Lanes(matrix.dtype)(matrix, row, column), generate
+
+
+@intrinsic
+def store(_: Any, matrix: Any, row: Any, column: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[3], _address(context, builder, signature, values), align=4)
+
+    return types.void(matrix, row, column, lanes), generate
+
+
+@intrinsic
+def add_scaled(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
+    """`total + factor * lanes`, for a real factor."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.insert_element(values[0], values[1], ir.IntType(32)(0))
+        spread = _shuffle(builder, first, [0] * first.type.count)
+        product = builder.fmul(spread, values[2], flags=["contract"])
+        return builder.fadd(values[0], product, flags=["contract"])
+
+    return total(total, total.dtype.underlying_float, lanes), generate
+
+
+@intrinsic
+def times_i(_: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = values[0].type
+        swapped = _shuffle(builder, values[0], [lane ^ 1 for lane in range(kind.count)])
+        return builder.fmul(swapped, ir.Constant(kind, [-1.0, 1.0] * (kind.count // 2)))
+
+    return lanes(lanes), generate
+
+
+@intrinsic
+def add_squares(_: Any, sums: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        squares = builder.fmul(values[1], values[1], flags=["contract"])
+        return builder.fadd(values[0], squares, flags=["contract"])
+
+    return sums(sums, lanes), generate
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    """The sum of all real and imaginary parts."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (vector,) = values
+        while half := vector.type.count // 2:
+            low, high = list(range(half)), list(range(half, 2 * half))
+            vector = builder.fadd(_shuffle(builder, vector, low), _shuffle(builder, vector, high))
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return lanes.dtype.underlying_float(lanes), generate
+
+
+@intrinsic
+def entry(_: Any, matrix: Any, offset: Any) -> Any:
+    """`matrix.flat[offset]`, unchecked."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(matrix)(context, builder, values[0]).data
+        return builder.load(builder.gep(data, [values[1]], inbounds=True))
+
+    return matrix.dtype(matrix, types.intp), generate
+
+
+@intrinsic
+def keep_compact(_: Any) -> Any:
+    """Stop LLVM from inlining or unrolling the caller, which makes compiling ten times slower."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.function.attributes.add("noinline")
+        builder.function.attributes.add("optsize")
+
+    return types.void(), generate

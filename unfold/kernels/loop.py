@@ -1,0 +1,142 @@
+"""The iteration on one sample after another; see `unfold.solvers.convergence`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold.kernels.lanes import keep_compact
+from unfold.kernels.matrices import (
+    Array,
+    add,
+    clear,
+    routine,
+    scale,
+    scale_row,
+    small_routine,
+    span,
+)
+from unfold.kernels.receivers import receive, report, subproblem, sum_rate
+from unfold.kernels.steps import PAPC, RWMMSE, Constants, or_one, project, reprice, ridge, sweep
+from unfold.kernels.workspace import Work
+from unfold.solvers.convergence import Stopping
+
+
+class Batch(NamedTuple):
+    """The inputs and outputs of all samples. An output with no columns is not wanted."""
+
+    channel: Array  # [B, K N, M]
+    weights: Array  # [B, K]
+    noise: Array  # [B, K]
+    tuning: Array  # [B, 2]
+    weight_unit: Array  # [B]
+    precoder: Array  # [B, M, D], in and out
+    prices: Array  # [B, M], in and out
+    iterations: Array  # [B], out
+    converged: Array  # [B], out
+    curve: Array  # [B, max_iter + 1], out
+    reception: Array  # [B, 4, K], out
+
+
+@small_routine
+def run_sample(
+    batch: Batch, sample: int, work: Work, stopping: Stopping, constants: Constants
+) -> None:
+    _load(batch, sample, work)
+    if stopping.tol > 0 or stopping.accelerate or stopping.guarded or stopping.record:
+        _converge(batch, sample, work, stopping, constants)
+    else:
+        for _ in range(stopping.max_iter):
+            receive(work, batch.noise[sample])
+            _step(batch, sample, work, constants)
+    if batch.reception.size:
+        receive(work, batch.noise[sample])
+        report(work, batch.reception[sample])
+        return
+    for antenna in span(0, len(work.precoder)):
+        for stream in span(0, len(work.gain)):
+            batch.precoder[sample, antenna, stream] = work.precoder[antenna, stream]
+
+
+@small_routine
+def _load(batch: Batch, sample: int, work: Work) -> None:
+    antennas, reach = len(work.precoder), 0
+    for row in range(len(work.channel)):
+        for antenna in span(0, antennas):
+            work.channel[row, antenna] = batch.channel[sample, row, antenna]
+        # R-WMMSE's reduced channel is triangular, which halves its products.
+        last = antennas
+        while last > reach and work.channel[row, last - 1] == 0:
+            last -= 1
+        work.reach[row // work.user_antennas] = reach = last
+    # The padding is cleared too, so that nothing of one sample can reach the next.
+    for matrix in (work.gain, work.adjoint, work.precoder):
+        clear(matrix)
+    for antenna in span(0, antennas):
+        for stream in span(0, len(work.gain)):
+            work.precoder[antenna, stream] = batch.precoder[sample, antenna, stream]
+
+
+@routine
+def _step(batch: Batch, sample: int, work: Work, constants: Constants) -> None:
+    keep_compact()
+    weights, regularisation = batch.weights[sample], batch.tuning[sample, 0]
+    eta = or_one(subproblem(work, weights), constants) * regularisation
+    if constants.algorithm == RWMMSE:
+        ridge(work, eta, constants)
+        project(work, constants)
+    elif constants.algorithm == PAPC:
+        sweep(work, np.float64(regularisation), constants)
+    else:
+        prices, level = batch.prices[sample], 1.0
+        scale(work.spare, work.target, 1.0)
+        for _ in range(constants.rounds):
+            scale(work.target, work.spare, 1.0)
+            for antenna in range(len(prices)):
+                scale_row(work.adjoint, work.adjoint, antenna, 1 / prices[antenna])
+            ridge(work, eta, constants)
+            level = reprice(work, prices, np.float64(batch.tuning[sample, 1]), constants)
+        for antenna in range(len(prices)):
+            load = max(work.loads[0, antenna], level)
+            scale_row(work.precoder, work.precoder, antenna, 1 / math.sqrt(load))
+
+
+@small_routine
+def _converge(
+    batch: Batch, sample: int, work: Work, stopping: Stopping, constants: Constants
+) -> None:
+    weights, noise = batch.weights[sample], batch.noise[sample]
+    may_undo = stopping.accelerate or stopping.guarded
+    receive(work, noise)
+    rate, streak, calm, undone = sum_rate(work, weights), 0, 0, False
+    if stopping.record:
+        batch.curve[sample, 0] = rate
+    for iteration in range(1, stopping.max_iter + 1):
+        if may_undo:
+            scale(work.kept, work.precoder, 1.0)
+        if streak:
+            add(work.previous, work.kept, -1.0)
+            add(work.precoder, work.previous, -streak / (streak + 3))
+            project(work, constants)
+        if streak or undone:
+            receive(work, noise)
+        if stopping.accelerate:
+            scale(work.previous, work.kept, 1.0)
+        _step(batch, sample, work, constants)
+        receive(work, noise)
+        new_rate = sum_rate(work, weights)
+        gain = new_rate - rate
+        threshold = stopping.tol * min(abs(rate), 1 / batch.weight_unit[sample])
+        unchanged = -max(threshold, stopping.rounding * rate) <= gain <= threshold
+        calm = calm + 1 if unchanged and not streak else 0
+        streak = streak + 1 if stopping.accelerate and gain > threshold else 0
+        undone = may_undo and not gain >= 0
+        if undone:
+            scale(work.precoder, work.kept, 1.0)
+        else:
+            rate = new_rate
+        if stopping.record:
+            batch.curve[sample, iteration] = rate
+        if stopping.tol > 0 and calm >= stopping.patience:
+            batch.iterations[sample], batch.converged[sample] = iteration, True
+            return

@@ -1,0 +1,161 @@
+"""Small dense linear algebra on one sample, in work arrays whose rows fill whole registers.
+
+Every routine may read and write up to the end of the register that holds its last column.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from unfold.kernels.lanes import (
+    add_scaled,
+    add_squares,
+    entry,
+    keep_compact,
+    load,
+    register_width,
+    store,
+    times_i,
+    total,
+    zeros,
+)
+
+Array = np.ndarray
+Span = tuple[int, int]
+TILE = 4
+
+# Nothing here allocates, so reference counting is off: it would dominate at these sizes.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+routine = register_jitable(no_cfunc_wrapper=True, forceinline=False, **OPTIONS)
+small_routine = register_jitable(no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
+
+# The modes of `multiply`: the sum of any of these.
+SET, ADD, NEGATE, ADJOINT = 0, 1, 2, 4
+SUBTRACT = ADD + NEGATE
+
+
+@small_routine
+def span(first: int, last: int) -> range:
+    """An unsigned range, which spares every access the check for a negative index."""
+    return range(np.uintp(first), np.uintp(last))
+
+
+@small_routine
+def square(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@small_routine
+def _accumulate(sums: Any, factor: complex, lanes: Any) -> Any:
+    return add_scaled(sums[0], factor.real, lanes), add_scaled(sums[1], factor.imag, lanes)
+
+
+@small_routine
+def _finish(out: Array, row: int, column: int, sums: Any, mode: int) -> None:
+    product = add_scaled(sums[0], -1.0 if mode & ADJOINT else 1.0, times_i(sums[1]))
+    before = load(out, row, column) if mode & ADD else zeros(out)
+    store(out, row, column, add_scaled(before, -1.0 if mode & NEGATE else 1.0, product))
+
+
+@routine
+def multiply(
+    out: Array, left: Array, right: Array, rows: Span, inner: Span, columns: Span, mode: int
+) -> None:
+    """Combine `left @ right`, or `left^H @ right`, into `out`, within the spans."""
+    keep_compact()
+    width, zero = register_width(out), (zeros(out), zeros(out))
+    down, across = (1, left.shape[1]) if mode & ADJOINT else (left.shape[1], 1)
+    row = rows[0]
+    while row + TILE <= rows[1]:
+        for column in range(columns[0] & -width, columns[1], width):
+            a = b = c = d = zero
+            for k in range(inner[0], inner[1]):
+                lanes, first = load(right, k, column), row * down + k * across
+                a = _accumulate(a, entry(left, first), lanes)
+                b = _accumulate(b, entry(left, first + down), lanes)
+                c = _accumulate(c, entry(left, first + 2 * down), lanes)
+                d = _accumulate(d, entry(left, first + 3 * down), lanes)
+            _finish(out, row, column, a, mode)
+            _finish(out, row + 1, column, b, mode)
+            _finish(out, row + 2, column, c, mode)
+            _finish(out, row + 3, column, d, mode)
+        row += TILE
+    for single in range(row, rows[1]):
+        multiply_row(out, left, right, single, inner, columns, mode)
+
+
+@small_routine
+def multiply_row(
+    out: Array, left: Array, right: Array, row: int, inner: Span, columns: Span, mode: int
+) -> None:
+    width = register_width(out)
+    down, across = (1, left.shape[1]) if mode & ADJOINT else (left.shape[1], 1)
+    for column in range(columns[0] & -width, columns[1], width):
+        sums = zeros(out), zeros(out)
+        for k in range(inner[0], inner[1]):
+            sums = _accumulate(sums, entry(left, row * down + k * across), load(right, k, column))
+        _finish(out, row, column, sums, mode)
+
+
+@small_routine
+def scale_row(out: Array, source: Array, row: int, factor: float) -> None:
+    for column in range(0, out.shape[1], register_width(out)):
+        store(out, row, column, add_scaled(zeros(out), factor, load(source, row, column)))
+
+
+@small_routine
+def scale(out: Array, source: Array, factor: float) -> None:
+    for index in range(0, out.size, register_width(out)):
+        store(out, 0, index, add_scaled(zeros(out), factor, load(source, 0, index)))
+
+
+@small_routine
+def add(out: Array, source: Array, factor: float) -> None:
+    for index in range(0, out.size, register_width(out)):
+        store(out, 0, index, add_scaled(load(out, 0, index), factor, load(source, 0, index)))
+
+
+@small_routine
+def clear(matrix: Array) -> None:
+    for index in range(0, matrix.size, register_width(matrix)):
+        store(matrix, 0, index, zeros(matrix))
+
+
+@small_routine
+def row_energy(matrix: Array, row: int) -> float:
+    sums = zeros(matrix)
+    for column in range(0, matrix.shape[1], register_width(matrix)):
+        sums = add_squares(sums, load(matrix, row, column))
+    return np.float64(total(sums))
+
+
+@routine
+def solve(matrix: Array, right: Array) -> None:
+    """Overwrite `right` with `matrix^-1 right`, given a positive definite upper triangle.
+
+    `matrix` is left holding its Cholesky factor `R`, with the diagonal inverted. `right` must be
+    lower triangular.
+    """
+    keep_compact()
+    size = len(matrix)
+    for top in range(0, size, TILE):
+        tile = top, min(top + TILE, size)
+        if top:
+            multiply(matrix, matrix, matrix, tile, (0, top), (top, size), SUBTRACT + ADJOINT)
+            multiply(right, matrix, right, tile, (0, top), (0, top), SUBTRACT + ADJOINT)
+        for row in range(top, tile[1]):
+            multiply_row(matrix, matrix, matrix, row, (top, row), (row, size), SUBTRACT + ADJOINT)
+            multiply_row(right, matrix, right, row, (top, row), (0, row), SUBTRACT + ADJOINT)
+            inverse = 1 / math.sqrt(matrix[row, row].real)
+            scale_row(matrix, matrix, row, inverse)
+            scale_row(right, right, row, inverse)
+            matrix[row, row] = inverse
+    for bottom in range(size, 0, -TILE):
+        tile = max(bottom - TILE, 0), bottom
+        if bottom < size:
+            multiply(right, matrix, right, tile, (bottom, size), (0, size), SUBTRACT)
+        for row in range(bottom - 1, tile[0] - 1, -1):
+            multiply_row(right, matrix, right, row, (row + 1, bottom), (0, size), SUBTRACT)
+            scale_row(right, right, row, matrix[row, row].real)

@@ -1,0 +1,116 @@
+"""The precoder step of each algorithm on one sample; `unfold.solvers` has the definitions."""
+
+import math
+from typing import NamedTuple
+
+from unfold.kernels.lanes import keep_compact
+from unfold.kernels.matrices import (
+    ADD,
+    ADJOINT,
+    SET,
+    SUBTRACT,
+    TILE,
+    Array,
+    multiply,
+    multiply_row,
+    routine,
+    row_energy,
+    scale,
+    scale_row,
+    small_routine,
+    solve,
+    span,
+)
+from unfold.kernels.workspace import Work
+
+ALGORITHMS = ("rwmmse", "papc", "dual")
+RWMMSE, PAPC, DUAL = range(3)
+
+
+class Constants(NamedTuple):
+    """What the torch path defines, for the precision at hand."""
+
+    algorithm: int
+    lift: float  # the factor on a Gram matrix's diagonal
+    negligible: float
+    price_floor: float
+    rounds: int
+
+
+@small_routine
+def or_one(power: float, constants: Constants) -> float:
+    return power if power > constants.negligible else 1.0
+
+
+@routine
+def project(work: Work, constants: Constants) -> None:
+    keep_compact()
+    antennas = len(work.precoder)
+    if constants.algorithm == RWMMSE:
+        power = 0.0
+        for antenna in range(antennas):
+            power += row_energy(work.precoder, antenna)
+        scale(work.precoder, work.precoder, 1 / math.sqrt(or_one(power, constants)))
+    else:
+        for antenna in range(antennas):
+            load = max(row_energy(work.precoder, antenna) * antennas, 1.0)
+            scale_row(work.precoder, work.precoder, antenna, 1 / math.sqrt(load))
+
+
+@routine
+def ridge(work: Work, eta: float, constants: Constants) -> None:
+    """`precoder = adjoint (gain adjoint + eta I)^-1 target`, which uses up `target`."""
+    keep_compact()
+    sent, antennas = len(work.gain), len(work.precoder)
+    for top in range(0, sent, TILE):
+        rows = top, min(top + TILE, sent)
+        reach = work.reach[(rows[1] - 1) // work.streams]
+        multiply(work.gram, work.gain, work.adjoint, rows, (0, reach), (top, sent), SET)
+    for row in range(sent):
+        work.gram[row, row] = work.gram[row, row].real * constants.lift + eta
+    solve(work.gram, work.target)
+    deaf = 0  # users that do not hear the antennas from `top` on
+    for top in range(0, antennas, TILE):
+        while deaf < work.users and work.reach[deaf] <= top:
+            deaf += 1
+        rows, inner = (top, min(top + TILE, antennas)), (deaf * work.streams, sent)
+        multiply(work.precoder, work.adjoint, work.target, rows, inner, (0, sent), SET)
+
+
+@routine
+def sweep(work: Work, damping: float, constants: Constants) -> None:
+    keep_compact()
+    sent, antennas = len(work.gain), len(work.precoder)
+    every, one = (0, sent), (0, 1)
+    residual, row, precoder = work.target, work.row, work.precoder
+    least = constants.negligible**0.75
+    multiply(residual, work.gain, precoder, every, (0, antennas), every, SUBTRACT)
+    for antenna in range(antennas):
+        curvature = row_energy(work.adjoint, antenna) * damping + least
+        scale(row, precoder[antenna:], curvature)
+        multiply_row(row, work.adjoint[antenna:], residual, 0, every, every, ADD)
+        scale(row, row, 1 / max(curvature, math.sqrt(row_energy(row, 0) * antennas)))
+        for stream in span(0, sent):
+            new = row[0, stream]
+            row[0, stream], precoder[antenna, stream] = new - precoder[antenna, stream], new
+        multiply(residual, work.adjoint[antenna:], row, every, one, every, SUBTRACT + ADJOINT)
+
+
+@routine
+def reprice(work: Work, prices: Array, exponent: float, constants: Constants) -> float:
+    """Undo `adjoint`'s pricing, move the prices, and return the mean load at the old ones."""
+    keep_compact()
+    antennas, loads, raised = len(prices), work.loads[0], work.loads[1]
+    level = total = peak = 0.0
+    for antenna in range(antennas):
+        scale_row(work.adjoint, work.adjoint, antenna, prices[antenna])
+        loads[antenna] = row_energy(work.precoder, antenna) * antennas + constants.negligible
+        level += prices[antenna] * loads[antenna] / antennas
+        peak = max(peak, loads[antenna])
+    for antenna in range(antennas):
+        norm = math.sqrt(loads[antenna] / peak)
+        raised[antenna] = prices[antenna] * (norm if exponent == 1 else norm**exponent)
+        total += raised[antenna] / antennas
+    for antenna in range(antennas):
+        prices[antenna] = max(raised[antenna] / total, constants.price_floor)
+    return or_one(level, constants)

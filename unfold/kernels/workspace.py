@@ -1,0 +1,69 @@
+"""The scratch arrays in which one thread works on one sample at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold.kernels.lanes import BYTES
+from unfold.kernels.matrices import Array
+
+
+class Work(NamedTuple):
+    """Rows are padded with zeros to whole registers. R = K N, and D = K d."""
+
+    users: int
+    user_antennas: int
+    streams: int  # per user
+    channel: Array  # H, [R, M]
+    reach: Array  # [K]; user k and those before it hear only this many leading antennas
+    precoder: Array  # P, [M, D]
+    kept: Array  # the best precoder so far, [M, D]
+    previous: Array  # the one before it, [M, D]
+    heard: Array  # H P, [R, D]
+    columns: Array  # one user's (H_k P)^H, [D, N], in double precision
+    joint: Array  # [N + d, N + d], in double precision
+    rows: Array  # [L^H U^H, L^H] of every user, [D, N + d], in double precision
+    filters: Array  # one user's weighted L^H U^H, [d, N]
+    gain: Array  # G, [D, M]
+    adjoint: Array  # G^H, [M, D]
+    gram: Array  # [D, D]
+    target: Array  # T, and what is solved from it, [D, D]
+    spare: Array  # a copy of T, [D, D]
+    row: Array  # [1, D]
+    loads: Array  # [2, M], real
+
+
+def allocate(shape: tuple[int, ...], streams: int, dtype: np.dtype) -> Work:
+    """The workspace for channels `[K, N, M]` with `streams` per user."""
+    users, user_antennas, antennas = shape
+    heard, sent, joint = users * user_antennas, users * streams, user_antennas + streams
+    wide = np.dtype(np.complex128)
+
+    def matrix(rows: int, columns: int, kind: np.dtype = dtype) -> Array:
+        row_bytes = -(-columns * kind.itemsize // BYTES) * BYTES
+        raw = np.zeros(rows * row_bytes + BYTES, np.uint8)
+        aligned = raw[-raw.ctypes.data % BYTES :][: rows * row_bytes]
+        return aligned.view(kind).reshape(rows, -1)
+
+    return Work(
+        users,
+        user_antennas,
+        streams,
+        channel=matrix(heard, antennas),
+        reach=np.zeros(users, np.intp),
+        precoder=matrix(antennas, sent),
+        kept=matrix(antennas, sent),
+        previous=matrix(antennas, sent),
+        heard=matrix(heard, sent),
+        columns=matrix(sent, user_antennas, wide),
+        joint=matrix(joint, joint, wide),
+        rows=matrix(sent, joint, wide),
+        filters=matrix(streams, user_antennas),
+        gain=matrix(sent, antennas),
+        adjoint=matrix(antennas, sent),
+        gram=matrix(sent, sent),
+        target=matrix(sent, sent),
+        spare=matrix(sent, sent),
+        row=matrix(1, sent),
+        loads=np.zeros((2, antennas)),
+    )
