@@ -28,6 +28,7 @@ needs_octave = pytest.mark.skipif(not shutil.which("octave"), reason="needs Octa
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("UNFOLD_KERNELS", "0")  # Nothing here needs the wait for compilation.
     np.save("h.npy", H)
 
 

@@ -21,6 +21,7 @@ OUT = Path("runs/compare")
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("UNFOLD_KERNELS", "0")  # Nothing here needs the wait for compilation.
 
 
 def read_rows(path):
@@ -64,7 +65,7 @@ def test_subcarriers_do_not_narrow_the_interval():
     assert np.isnan(half_width(draws[None]))
 
 
-@pytest.mark.parametrize("option", ["--method papc:2", "--antenna-power 1.25"])
+@pytest.mark.parametrize("option", ["--method papc:2", "--antenna-power 1.25 --power 1"])
 def test_one_per_antenna_method_or_option_normalises_the_others(option):
     rows, link = compare(f"{SMALL} --snr 20 --method rwmmse:2 zf {option}"), draw().link
     for name, precoder in (("rwmmse:2", unfold.RWMMSE(layers=2)(link)), ("zf", unfold.zf(link))):

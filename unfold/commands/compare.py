@@ -83,7 +83,8 @@ def run(args: argparse.Namespace) -> None:
     with atomic_path(stem.with_suffix(".json")) as scratch:
         scratch.write_text(text + "\n")
     write_tensorboard(stem.with_suffix(".tensorboard"), rows, figure, text)
-    print(f'wrote {stem}.csv, .pdf, .png and .json; run: tensorboard --logdir "{stem}.tensorboard"')
+    print(f"wrote {stem}.csv, .pdf, .png and .json")
+    print(f'view with: tensorboard --logdir "{stem}.tensorboard", and set Smoothing to 0')
 
 
 def _baselines(models: list[Method], per_antenna: bool) -> list[str]:

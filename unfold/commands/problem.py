@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("channels").add_argument
     add("--axes", help="the file's axes, as rx,tx,user,sample; or sionna or deepmimo")
     add("--variable", help="which array to read, if the file holds several")
-    add("--users", type=count, help="draw the pool of users into groups of this size")
+    add("--users", type=count, help="users per sample, drawn from a file's pool, or synthetic")
     add("--seed", type=_seed, default=0, help="seeds every random draw (default: 0)")
 
     add = parser.add_argument_group(
@@ -84,6 +84,7 @@ def make_link(
             "--antenna-power does not add up to --power; only the antennas' budgets are enforced",
             stacklevel=2,
         )
+        link.power = link.antenna_power.sum(-1)  # What normalised methods should be designed for.
     return link.to(args.device)
 
 
@@ -94,7 +95,7 @@ def stopping(args: argparse.Namespace) -> dict[str, Any]:
 def settings(args: argparse.Namespace, link: Downlink) -> dict[str, Any]:
     """What a result records of the command that made it; powers are in watts."""
     return {k: v for k, v in vars(args).items() if k not in ("out", "overwrite")} | {
-        "power": link.power.max().item() if args.power is None else args.power,
+        "power": link.power.max().item(),
         "device": str(args.device),
         "version": version("unfold-precoding"),
     }
