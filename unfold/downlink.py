@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfold import checks
 from unfold.checks import MAX_ANTENNAS, MAX_USER_ANTENNAS, ArrayLike
-from unfold.linalg import cholesky, energy, identity, loaded_gram, or_one, safe_sqrt
+from unfold.linalg import energy, gram_factor, identity, or_one, safe_sqrt
 
 __all__ = ["MAX_ANTENNAS", "MAX_USER_ANTENNAS", "Downlink"]
 
@@ -81,9 +81,9 @@ class Downlink:
         heard = heard.unflatten(-3, (users, user_antennas))  # [..., K, N, K, d]
         signal = heard.diagonal(0, -4, -2).movedim(-1, -3)  # [..., K, N, d]
         interference = (heard * (1 - identity(users, heard))[:, None, :, None]).flatten(-2)
-        factor = cholesky(loaded_gram(interference, 1.0))
+        factor = gram_factor(interference, 1.0)
         whitened = torch.linalg.solve_triangular(factor, signal, upper=False)
-        root = cholesky(loaded_gram(whitened.mH, 1.0)).diagonal(0, -2, -1).real
+        root = gram_factor(whitened.mH, 1.0).diagonal(0, -2, -1).real
         return (2 * root.log2().sum(-1)).to(self.noise.dtype)
 
     def sum_rate(self, precoder: ArrayLike) -> Tensor:

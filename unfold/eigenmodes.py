@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from unfold import kernels
-from unfold.linalg import energy, identity, or_one
+from unfold.linalg import adjoint, energy, identity, or_one
 
 # Eigenvalues, and gaps between them, below this share of the trace are rounding error.
-_RESOLUTION = 1e-13
+RESOLUTION = 1e-13
+# A mode's largest entry is made real. The tilt breaks ties, which a line of sight produces.
+TILT = 31 / 32
 
 
 def strongest_modes(channel: Tensor, count: int) -> Tensor:
@@ -17,28 +18,21 @@ def strongest_modes(channel: Tensor, count: int) -> Tensor:
     vectors is arbitrary, and is held fixed for the gradient.
     """
     wide = channel.to(torch.complex128)
-    gram = wide @ wide.mH
+    gram = wide @ adjoint(wide)
     gram = gram / or_one(gram.detach().diagonal(0, -2, -1).real.sum(-1))[..., None, None]
-    values, vectors = _eigh(gram.detach(), kernels.can_serve(gram))
+    values, vectors = (torch.linalg.eigh if gram.is_cpu else jacobi_eigh)(gram.detach())
     values, order = values.sort(descending=True, stable=True)
     vectors = vectors.take_along_dim(order[..., None, :], -1)
     modes = vectors[..., :count]
     if gram.requires_grad:
         # First-order perturbation theory: zero in value, and the exact derivative.
         gaps = values[..., None, :count] - values[..., None]
-        gaps = gaps.masked_fill(gaps.abs() < _RESOLUTION, torch.inf)
+        gaps = gaps.masked_fill(gaps.abs() < RESOLUTION, torch.inf)
         modes = modes + vectors @ (vectors.mH @ (gram - gram.detach()) @ modes / gaps)
-    # The tilt breaks ties between entries of equal size, as a line-of-sight mode has.
-    tilt = torch.linspace(1, 0.9, modes.shape[-2], device=modes.device)[:, None]
+    tilt = TILT ** torch.arange(modes.shape[-2], device=modes.device)[:, None]
     anchor = modes.take_along_dim((modes.detach().abs() * tilt).argmax(-2, keepdim=True), -2)
     phase = anchor.conj() * energy(anchor, -2).rsqrt()
-    return (modes * (phase * (values[..., None, :count] > _RESOLUTION))).to(channel.dtype)
-
-
-def _eigh(matrix: Tensor, fused: bool) -> tuple[Tensor, Tensor]:
-    if fused:
-        return kernels.load().eigh(matrix)
-    return torch.linalg.eigh(matrix) if matrix.is_cpu else jacobi_eigh(matrix)
+    return (modes * (phase * (values[..., None, :count] > RESOLUTION))).to(channel.dtype)
 
 
 def jacobi_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

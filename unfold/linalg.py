@@ -1,7 +1,5 @@
 """Batched linear algebra that never waits for the host, and has finite gradients at zero."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -18,9 +16,18 @@ def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
+def adjoint(matrix: Tensor) -> Tensor:
+    """`matrix^H` as a product reads it fastest: conjugated in memory, transposed in strides."""
+    return matrix.conj_physical().mT
+
+
 def energy(matrix: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     """The sum of squared magnitudes over `dim`, which is kept."""
-    return (matrix * matrix.conj()).sum(dim, keepdim=True).real
+    parts = torch.view_as_real(matrix.resolve_conj())
+    axes = [axis % matrix.ndim for axis in ((dim,) if isinstance(dim, int) else dim)]
+    if matrix.ndim - 1 in axes:
+        return parts.square().sum((*axes, -1), keepdim=True).squeeze(-1)
+    return torch.add(*parts.square().sum(axes, keepdim=True).unbind(-1))
 
 
 def or_one(power: Tensor) -> Tensor:
@@ -37,76 +44,29 @@ def unit_power(matrix: Tensor, dim: int | tuple[int, ...] = (-2, -1)) -> Tensor:
     return matrix * or_one(energy(matrix, dim)).rsqrt()
 
 
-def loaded_gram(rows: Tensor, loading: Tensor | float) -> Tensor:
-    """`rows rows^H + diag(loading)`, positive definite in spite of rounding."""
-    return _LoadedGram.apply(rows, loading)
+def small_product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for many small blocks."""
+    rows, inner = left.shape[-2:]
+    if inner == 1:
+        return left * right
+    # Below 400 multiplications a block, torch's CPU product leaves BLAS for a loop so slow that
+    # doing twice the work is faster.
+    if left.is_cpu and 200 <= rows * inner * right.shape[-1] < 400:
+        return (torch.cat([left, left], -2) @ right)[..., :rows, :]
+    return left @ right
 
 
-def cholesky(matrix: Tensor) -> Tensor:
+def lifted_cholesky(matrix: Tensor, loading: Tensor | float = 0.0) -> Tensor:
+    """The factor of `matrix + diag(loading)`, which rounding cannot break; uses up `matrix`."""
+    matrix.diagonal(0, -2, -1).mul_(1 + JITTER * torch.finfo(matrix.dtype).eps).add_(loading)
     return torch.linalg.cholesky_ex(matrix).L
 
 
-def inverse_cholesky(matrix: Tensor) -> Tensor:
-    """`L^-1`, where `matrix = L L^H`."""
-    return _InverseCholesky.apply(matrix)
+def gram_factor(rows: Tensor, loading: Tensor | float) -> Tensor:
+    """The Cholesky factor of `rows rows^H + diag(loading)`."""
+    return lifted_cholesky(rows @ adjoint(rows), loading)
 
 
-def hermitian_solve(matrix: Tensor, right: Tensor) -> Tensor:
-    """`matrix^-1 right`, for a positive definite matrix."""
-    return _HermitianSolve.apply(matrix, right, cholesky(matrix.detach()))
-
-
-def ridge(gain: Tensor, target: Tensor, eta: Tensor | float) -> Tensor:
-    """The minimiser `G^H (G G^H + eta I)^-1 T` of `|G P - T|^2 + eta |P|^2`; `eta` is `[..., 1]`."""
-    return gain.mH @ hermitian_solve(loaded_gram(gain, eta), target)
-
-
-# Each backward pass below reuses its forward result, and so needs about half of autograd's calls.
-
-
-class _LoadedGram(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor, loading: Tensor | float) -> Tensor:
-        ctx.save_for_backward(rows)
-        gram = rows @ rows.mH
-        gram.diagonal(0, -2, -1).mul_(1 + JITTER * torch.finfo(rows.dtype).eps).add_(loading)
-        return gram
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
-        (rows,) = ctx.saved_tensors
-        loading_grad = grad.diagonal(0, -2, -1).real if ctx.needs_input_grad[1] else None
-        return (grad + grad.mH) @ rows, loading_grad
-
-
-class _InverseCholesky(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor) -> Tensor:
-        eye = identity(matrix.shape[-1], matrix)
-        inverse = torch.linalg.solve_triangular(cholesky(matrix), eye, upper=False)
-        ctx.save_for_backward(inverse)
-        return inverse
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        # d(L^-1) = -lower(L^-1 dA L^-H) L^-1, where lower() also halves the diagonal.
-        (inverse,) = ctx.saved_tensors
-        adjoint = inverse.mH.resolve_conj()
-        lower = (grad @ adjoint).tril().neg()
-        lower.diagonal(0, -2, -1).mul_(0.5)
-        return adjoint @ lower @ inverse
-
-
-class _HermitianSolve(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor, right: Tensor, factor: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(factor, right, upper=False)
-        solution = torch.linalg.solve_triangular(factor.mH, half, upper=True)
-        ctx.save_for_backward(matrix, factor, solution)
-        return solution
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
-        matrix, factor, solution = ctx.saved_tensors
-        right_grad = _HermitianSolve.apply(matrix, grad, factor)
-        return -right_grad @ solution.mH, right_grad, None
+def invert_factor(factor: Tensor) -> Tensor:
+    eye = identity(factor.shape[-1], factor)
+    return torch.linalg.solve_triangular(factor, eye, upper=False, left=False)

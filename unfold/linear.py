@@ -10,7 +10,8 @@ from torch import Tensor
 
 from unfold.downlink import Downlink
 from unfold.eigenmodes import strongest_modes
-from unfold.linalg import energy, identity, or_one, ridge, safe_sqrt, unit_power
+from unfold.factored import ridge
+from unfold.linalg import energy, identity, or_one, safe_sqrt, unit_power
 
 
 def mrt(link: Downlink, *, equal_power: bool = False) -> Tensor:

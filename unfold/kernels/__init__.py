@@ -18,18 +18,19 @@ def available() -> bool:
     return os.environ.get(SWITCH) != "0" and _has_numba()
 
 
-def can_serve(*tensors: Tensor) -> bool:
-    """Whether the kernels may work on `tensors`: CPU data of which no derivative is wanted."""
+def can_read(*tensors: Tensor) -> bool:
+    """Whether the kernels are available and `tensors` are plain CPU data."""
     return (
         not torch.compiler.is_compiling()
+        and all(tensor.is_cpu and unpack_dual(tensor).tangent is None for tensor in tensors)
         and available()
-        and all(
-            tensor.is_cpu
-            and not (tensor.requires_grad and torch.is_grad_enabled())
-            and unpack_dual(tensor).tangent is None
-            for tensor in tensors
-        )
     )
+
+
+def can_serve(*tensors: Tensor) -> bool:
+    """Whether, besides, no gradient of them is being recorded."""
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return not tracked and can_read(*tensors)
 
 
 def load() -> ModuleType:

@@ -103,12 +103,14 @@ def times_i(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def add_squares(_: Any, sums: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        squares = builder.fmul(values[1], values[1], flags=["contract"])
-        return builder.fadd(values[0], squares, flags=["contract"])
+def add_product(_: Any, sums: Any, lanes: Any, other: Any) -> Any:
+    """`sums` plus the products of the real parts, and of the imaginary parts."""
 
-    return sums(sums, lanes), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        product = builder.fmul(values[1], values[2], flags=["contract"])
+        return builder.fadd(values[0], product, flags=["contract"])
+
+    return sums(sums, lanes, other), generate
 
 
 @intrinsic

@@ -1,74 +1,59 @@
-"""Compiles the kernels, caches them on disk, and runs them on tensors across threads."""
+"""Runs the kernels on tensors, across threads."""
 
-import hashlib
-import logging
 import sys
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
-from unfold.kernels.jacobi import diagonalise
-from unfold.kernels.lanes import keep_compact
-from unfold.kernels.loop import Batch, run_sample
-from unfold.kernels.matrices import OPTIONS, Array
+from unfold.kernels import entries
+from unfold.kernels.backward import Gradients, allocate_backward
+from unfold.kernels.loop import Batch
+from unfold.kernels.matrices import Array
 from unfold.kernels.steps import ALGORITHMS, Constants
-from unfold.kernels.workspace import Work, allocate
+from unfold.kernels.workspace import DOUBLE, Work, allocate, padded_zeros
 from unfold.linalg import JITTER, negligible
 from unfold.solvers.convergence import Stopping
 from unfold.solvers.dual import ROUNDS, price_floor
 from unfold.solvers.problem import Problem, State
 
-# Multiplications in one task: enough to hide a thread's start, few enough to notice Ctrl-C.
-_LEAST_TASK, _MOST_TASK = 2**22, 2**30
+# In multiplications: the least work that pays for a thread, and the most between Ctrl-C checks.
+_THREAD_COST, _TASK_COST = 2**21, 2**28
 
 
-def _entry_points(sources: str) -> tuple[Any, Any]:
-    # Numba notices changes to this file alone, but keys its cache on the closure too.
+def row_space(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """See `unfold.factored.row_space`."""
+    source, (batch, size, antennas) = _array(rows), rows.shape
+    factor, basis = rows.new_empty(batch, size, size), rows.new_empty(rows.shape)
 
-    def iterate(
-        batch: Batch, first: int, last: int, work: Work, stopping: Stopping, constants: Constants
-    ) -> None:
-        _ = sources
-        keep_compact()
-        for sample in range(first, last):
-            run_sample(batch, sample, work, stopping, constants)
+    def arguments() -> tuple:
+        shapes = (size, antennas), (antennas, size), (size, size)
+        scratch = tuple(padded_zeros(*shape, DOUBLE) for shape in shapes)
+        return source, factor.numpy(), basis.numpy(), scratch
 
-    def rotate(matrices: Array, vectors: Array, first: int, last: int) -> None:
-        _ = sources
-        keep_compact()
-        for index in range(first, last):
-            diagonalise(matrices[index], vectors[index])
-
-    return _compiled(iterate, "solver kernels", "about 15"), _compiled(rotate, "start", "2")
+    _share(entries.reduce, arguments, batch, 2 * size * size * antennas)
+    return factor, basis
 
 
-def _compiled(function: Callable[..., None], name: str, seconds: str) -> Any:
-    try:
-        kernel = njit(cache=True, nogil=True, **OPTIONS)(function)
-    except RuntimeError:  # there is no folder to keep a cache in
-        kernel = njit(nogil=True, **OPTIONS)(function)
-    add_overload = kernel._compiler.compile
+def regularised_zf(
+    channel: Tensor, streams: tuple[int, ...], user_antennas: tuple[int, ...]
+) -> Tensor:
+    """The default start `[B, M, K d]`, before its columns are scaled."""
+    source, (batch, users, size, antennas) = _array(channel.flatten(1, 2)), channel.shape
+    out = channel.new_empty(batch, antennas, users * max(streams))
+    counts = np.array([streams, user_antennas, [1] * users], source.real.dtype)
 
-    def announce(*signature: Any) -> Any:
-        logging.getLogger("unfold").warning(
-            f"unfold: compiling the {name} for this CPU and precision, once ({seconds} s)"
-        )
-        return add_overload(*signature)
+    def arguments() -> tuple:
+        work = allocate((users, size, antennas), max(streams), source.dtype)
+        rest = counts, padded_zeros(size, size, DOUBLE), _constants("rwmmse", source)
+        return source, out.numpy(), work, rest
 
-    kernel._compiler.compile = announce
-    return kernel
-
-
-_files = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "linalg.py"]
-_iterate, _rotate = _entry_points(
-    hashlib.sha256(b"".join(map(Path.read_bytes, _files))).hexdigest()
-)
+    _share(entries.start, arguments, batch, users * size * (antennas * out.shape[2] + 500))
+    return out
 
 
 def converge(
@@ -84,32 +69,41 @@ def converge(
 
 def advance(algorithm: str, problem: Problem, state: State, noise: Tensor, tuning: Tensor) -> State:
     """One step, with the assumed `noise` `[B, K]` and the factors `tuning` `[B, 2]`."""
-    stopping = Stopping(1, 0.0, False, False, 1, 0.0, False)
+    stopping = Stopping(1)
     batch = _batch(problem, state, stopping)._replace(noise=_array(noise), tuning=_array(tuning))
     _run(algorithm, batch, stopping)
     prices = None if state.memory is None else torch.from_numpy(batch.prices)
     return State(torch.from_numpy(batch.precoder), prices)
 
 
+def advance_backward(
+    problem: Problem, precoder: Tensor, noise: Tensor, tuning: Tensor, grad: Tensor, channel: bool
+) -> tuple[Tensor, ...]:
+    """The fields of `Gradients` for R-WMMSE's `advance`; the first is empty unless `channel`."""
+    stopping = Stopping(0)
+    batch = _batch(problem, State(precoder), stopping)
+    batch = batch._replace(noise=_array(noise), tuning=_array(tuning))
+    out = Gradients(
+        np.empty_like(batch.channel if channel else batch.channel[:0]),
+        *map(np.zeros_like, (batch.weights, batch.noise, batch.tuning)),
+        np.array(grad.numpy(force=True), order="C"),
+    )
+
+    def arguments() -> tuple:
+        work = _workspace(batch)
+        return batch, work, (out, allocate_backward(work), _constants("rwmmse", batch.channel))
+
+    _share(entries.differentiate, arguments, len(precoder), 4 * _step_cost(batch))
+    return tuple(map(torch.from_numpy, out))
+
+
 def observe(problem: Problem, precoder: Tensor) -> Tensor:
     """Each user's rate, price, signal and interference, `[B, 4, K]`."""
-    stopping = Stopping(0, 0.0, False, False, 1, 0.0, False)
+    stopping = Stopping(0)
     reception = np.empty((len(precoder), 4, problem.weights.shape[1]))
     batch = _batch(problem, State(precoder), stopping)._replace(reception=reception)
-    _run(ALGORITHMS[0], batch, stopping)
+    _run("rwmmse", batch, stopping)
     return torch.from_numpy(reception)
-
-
-def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Unsorted eigenpairs of Hermitian complex128 matrices of trace 1."""
-    size = matrix.shape[-1]
-    matrices = _array(matrix).reshape(-1, size, size).copy()
-    vectors = np.broadcast_to(np.eye(size, dtype=matrices.dtype), matrices.shape).copy()
-    _share(
-        lambda first, last: _rotate(matrices, vectors, first, last), len(matrices), 200 * size**3
-    )
-    values = torch.from_numpy(matrices).view(matrix.shape).diagonal(0, -2, -1).real
-    return values, torch.from_numpy(vectors).view(matrix.shape)
 
 
 def _array(tensor: Tensor) -> Array:
@@ -134,39 +128,59 @@ def _batch(problem: Problem, state: State, stopping: Stopping) -> Batch:
     )
 
 
-def _run(algorithm: str, batch: Batch, stopping: Stopping) -> None:
-    size, rows, antennas = batch.channel.shape
-    users, sent = batch.weights.shape[1], batch.precoder.shape[2]
-    real = torch.float32 if batch.channel.dtype == np.complex64 else torch.float64
+def _constants(algorithm: str, like: Array) -> Constants:
+    real = torch.float32 if like.dtype == np.complex64 else torch.float64
     lift = 1 + JITTER * torch.finfo(real).eps
-    constants = Constants(
-        ALGORITHMS.index(algorithm), lift, negligible(real), price_floor(real), ROUNDS
-    )
+    return Constants(ALGORITHMS.index(algorithm), lift, negligible(real), price_floor(real), ROUNDS)
 
-    def task(first: int, last: int) -> None:
-        work = allocate((users, rows // users, antennas), sent // users, batch.channel.dtype)
+
+def _workspace(batch: Batch) -> Work:
+    (_, rows, antennas), users = batch.channel.shape, batch.weights.shape[1]
+    streams = batch.precoder.shape[2] // users
+    return allocate((users, rows // users, antennas), streams, batch.channel.dtype)
+
+
+def _step_cost(batch: Batch) -> int:
+    return batch.channel.shape[1] * batch.channel.shape[2] * batch.precoder.shape[2] + 2000
+
+
+def _run(algorithm: str, batch: Batch, stopping: Stopping) -> None:
+    def arguments() -> tuple:
+        return batch, _workspace(batch), stopping, _constants(algorithm, batch.channel)
+
+    cost = (stopping.max_iter + 1) * _step_cost(batch)
+    _share(entries.iterate, arguments, len(batch.channel), cost)
+
+
+def _share(
+    kernel: Callable[..., None], arguments: Callable[[], tuple], size: int, cost: int
+) -> None:
+    """Run `kernel` over `size` samples of `cost` each, on torch's number of threads.
+
+    Each thread calls `arguments` for its own workspace. Plain threads that end with the call are
+    safe under `fork`, which Numba's pools are not.
+    """
+    threads = max(1, min(torch.get_num_threads(), size, size * cost // _THREAD_COST))
+    length = max(1, min(size // (8 * threads) if threads > 1 else size, _TASK_COST // cost))
+    tasks = deque((first, min(first + length, size)) for first in range(0, size, length))
+
+    def drain() -> None:
+        own = arguments()
         # Streams that are being switched off decay into subnormal numbers, which are very slow.
         was_flushing = sys.float_info.min / 2 == 0
         torch.set_flush_denormal(True)
         try:
-            _iterate(batch, first, last, work, stopping, constants)
+            with suppress(IndexError):
+                while True:
+                    kernel(*tasks.popleft(), *own)
         finally:
+            tasks.clear()  # after Ctrl-C, the other threads stop too
             torch.set_flush_denormal(was_flushing)
 
-    _share(task, size, (stopping.max_iter + 1) * (rows * antennas * sent + 2000))
-
-
-def _share(task: Callable[[int, int], None], size: int, cost: int) -> None:
-    """Run `task(first, last)` over `size` samples of `cost` each, on torch's number of threads.
-
-    Plain threads that end with the call are safe under `fork`, which Numba's pools are not.
-    """
-    threads = max(1, min(torch.get_num_threads(), size, size * cost // _LEAST_TASK))
-    length = max(1, min(-(-size // threads), _MOST_TASK // cost))
-    spans = [(first, min(first + length, size)) for first in range(0, size, length)]
     if threads == 1:
-        for span in spans:
-            task(*span)
-        return
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(lambda span: task(*span), spans))
+        return drain()
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(drain) for _ in range(threads - 1)]
+        drain()
+        for other in others:
+            other.result()

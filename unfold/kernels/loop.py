@@ -9,16 +9,15 @@ from unfold.kernels.lanes import keep_compact
 from unfold.kernels.matrices import (
     Array,
     add,
-    clear,
+    copy,
     routine,
     scale,
     scale_row,
     small_routine,
-    span,
 )
 from unfold.kernels.receivers import receive, report, subproblem, sum_rate
 from unfold.kernels.steps import PAPC, RWMMSE, Constants, or_one, project, reprice, ridge, sweep
-from unfold.kernels.workspace import Work
+from unfold.kernels.workspace import Work, load_channel
 from unfold.solvers.convergence import Stopping
 
 
@@ -42,7 +41,8 @@ class Batch(NamedTuple):
 def run_sample(
     batch: Batch, sample: int, work: Work, stopping: Stopping, constants: Constants
 ) -> None:
-    _load(batch, sample, work)
+    load_channel(work, batch.channel[sample])
+    copy(work.precoder, batch.precoder[sample])
     if stopping.tol > 0 or stopping.accelerate or stopping.guarded or stopping.record:
         _converge(batch, sample, work, stopping, constants)
     else:
@@ -52,29 +52,8 @@ def run_sample(
     if batch.reception.size:
         receive(work, batch.noise[sample])
         report(work, batch.reception[sample])
-        return
-    for antenna in span(0, len(work.precoder)):
-        for stream in span(0, len(work.gain)):
-            batch.precoder[sample, antenna, stream] = work.precoder[antenna, stream]
-
-
-@small_routine
-def _load(batch: Batch, sample: int, work: Work) -> None:
-    antennas, reach = len(work.precoder), 0
-    for row in range(len(work.channel)):
-        for antenna in span(0, antennas):
-            work.channel[row, antenna] = batch.channel[sample, row, antenna]
-        # R-WMMSE's reduced channel is triangular, which halves its products.
-        last = antennas
-        while last > reach and work.channel[row, last - 1] == 0:
-            last -= 1
-        work.reach[row // work.user_antennas] = reach = last
-    # The padding is cleared too, so that nothing of one sample can reach the next.
-    for matrix in (work.gain, work.adjoint, work.precoder):
-        clear(matrix)
-    for antenna in span(0, antennas):
-        for stream in span(0, len(work.gain)):
-            work.precoder[antenna, stream] = batch.precoder[sample, antenna, stream]
+    else:
+        copy(batch.precoder[sample], work.precoder)
 
 
 @routine

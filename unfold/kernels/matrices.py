@@ -10,8 +10,8 @@ import numpy as np
 from numba.extending import register_jitable
 
 from unfold.kernels.lanes import (
+    add_product,
     add_scaled,
-    add_squares,
     entry,
     keep_compact,
     load,
@@ -117,6 +117,22 @@ def add(out: Array, source: Array, factor: float) -> None:
         store(out, 0, index, add_scaled(load(out, 0, index), factor, load(source, 0, index)))
 
 
+@routine
+def copy(out: Array, source: Array) -> None:
+    """Copy between a padded and an unpadded matrix, of any precision."""
+    for row in span(0, len(out)):
+        for column in span(0, min(out.shape[1], source.shape[1])):
+            out[row, column] = source[row, column]
+
+
+@routine
+def copy_adjoint(out: Array, source: Array) -> None:
+    keep_compact()
+    for row in span(0, len(out)):
+        for column in span(0, len(source)):
+            out[row, column] = source[column, row].conjugate()
+
+
 @small_routine
 def clear(matrix: Array) -> None:
     for index in range(0, matrix.size, register_width(matrix)):
@@ -124,34 +140,63 @@ def clear(matrix: Array) -> None:
 
 
 @small_routine
-def row_energy(matrix: Array, row: int) -> float:
+def row_product(matrix: Array, other: Array, row: int) -> float:
     sums = zeros(matrix)
     for column in range(0, matrix.shape[1], register_width(matrix)):
-        sums = add_squares(sums, load(matrix, row, column))
+        sums = add_product(sums, load(matrix, row, column), load(other, row, column))
     return np.float64(total(sums))
 
 
-@routine
-def solve(matrix: Array, right: Array) -> None:
-    """Overwrite `right` with `matrix^-1 right`, given a positive definite upper triangle.
+@small_routine
+def row_energy(matrix: Array, row: int) -> float:
+    return row_product(matrix, matrix, row)
 
-    `matrix` is left holding its Cholesky factor `R`, with the diagonal inverted. `right` must be
-    lower triangular.
-    """
+
+@small_routine
+def inner_product(left: Array, right: Array) -> float:
+    """The real part of the sum of `conj(left) * right`."""
+    result = 0.0
+    for row in range(len(left)):
+        result += row_product(left, right, row)
+    return result
+
+
+@routine
+def cholesky(matrix: Array) -> None:
+    """Overwrite the upper triangle of `matrix = R^H R` with `R`, its diagonal inverted."""
     keep_compact()
-    size = len(matrix)
+    size, mode = len(matrix), SUBTRACT + ADJOINT
     for top in range(0, size, TILE):
         tile = top, min(top + TILE, size)
         if top:
-            multiply(matrix, matrix, matrix, tile, (0, top), (top, size), SUBTRACT + ADJOINT)
-            multiply(right, matrix, right, tile, (0, top), (0, top), SUBTRACT + ADJOINT)
+            multiply(matrix, matrix, matrix, tile, (0, top), (top, size), mode)
         for row in range(top, tile[1]):
-            multiply_row(matrix, matrix, matrix, row, (top, row), (row, size), SUBTRACT + ADJOINT)
-            multiply_row(right, matrix, right, row, (top, row), (0, row), SUBTRACT + ADJOINT)
+            multiply_row(matrix, matrix, matrix, row, (top, row), (row, size), mode)
             inverse = 1 / math.sqrt(matrix[row, row].real)
             scale_row(matrix, matrix, row, inverse)
-            scale_row(right, right, row, inverse)
             matrix[row, row] = inverse
+
+
+@routine
+def forward_substitute(matrix: Array, right: Array, triangular: bool) -> None:
+    """Overwrite `right`, which may be lower `triangular`, with `R^-H right`."""
+    keep_compact()
+    size, mode = len(matrix), SUBTRACT + ADJOINT
+    for top in range(0, size, TILE):
+        tile = top, min(top + TILE, size)
+        columns = 0, tile[1] if triangular else right.shape[1]
+        if top:
+            multiply(right, matrix, right, tile, (0, top), columns, mode)
+        for row in range(top, tile[1]):
+            multiply_row(right, matrix, right, row, (top, row), columns, mode)
+            scale_row(right, right, row, matrix[row, row].real)
+
+
+@routine
+def back_substitute(matrix: Array, right: Array) -> None:
+    """Overwrite the square `right` with `R^-1 right`."""
+    keep_compact()
+    size = len(matrix)
     for bottom in range(size, 0, -TILE):
         tile = max(bottom - TILE, 0), bottom
         if bottom < size:

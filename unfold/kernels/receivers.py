@@ -20,7 +20,7 @@ from unfold.kernels.matrices import (
 from unfold.kernels.workspace import Work
 from unfold.linalg import JITTER
 
-_LIFT = 1 + JITTER * float(np.finfo(np.float64).eps)
+DOUBLE_LIFT = 1 + JITTER * float(np.finfo(np.float64).eps)
 
 
 @routine
@@ -36,9 +36,10 @@ def receive(work: Work, noise: Array) -> None:
         if work.user_antennas == 1:
             _scalar_rows(work, user, noise[user])
         else:
-            _joint_covariance(work, user, noise[user])
-            _factor(work.joint)
-            _last_inverse_rows(work, user)
+            factor_joint_covariance(work, user, noise[user])
+            for stream in range(work.streams):
+                row = user * work.streams + stream
+                inverse_row(work.rows, row, work.joint, work.user_antennas + stream)
 
 
 @small_routine
@@ -53,9 +54,10 @@ def _scalar_rows(work: Work, user: int, noise: float) -> None:
     work.rows[user, 0], work.rows[user, 1] = signal.conjugate() * scale, total * scale
 
 
-@small_routine
-def _joint_covariance(work: Work, user: int, noise: float) -> None:
-    """The lower triangle of `[[J, -S], [-S^H, I]]`."""
+@routine
+def factor_joint_covariance(work: Work, user: int, noise: float) -> None:
+    """Fill `joint` with the Cholesky factor of `[[J, -S], [-S^H, I]]`, its diagonal inverted."""
+    keep_compact()
     antennas, sent, columns, joint = work.user_antennas, len(work.gain), work.columns, work.joint
     for antenna in span(0, antennas):
         row = np.uintp(user * antennas) + antenna
@@ -63,17 +65,17 @@ def _joint_covariance(work: Work, user: int, noise: float) -> None:
             columns[stream, antenna] = work.heard[row, stream].conjugate()
     multiply(joint, columns, columns, (0, antennas), (0, sent), (0, antennas), ADJOINT)
     for antenna in span(0, antennas):
-        joint[antenna, antenna] = joint[antenna, antenna].real * _LIFT + noise
+        joint[antenna, antenna] = joint[antenna, antenna].real * DOUBLE_LIFT + noise
     for stream in range(work.streams):
         for antenna in range(antennas):
             joint[antennas + stream, antenna] = -columns[user * work.streams + stream, antenna]
         for other in range(stream + 1):
-            joint[antennas + stream, antennas + other] = _LIFT * (other == stream)
+            joint[antennas + stream, antennas + other] = DOUBLE_LIFT * (other == stream)
+    _factor(joint)
 
 
 @small_routine
 def _factor(matrix: Array) -> None:
-    """Cholesky in place, leaving the diagonal inverted."""
     for column in span(0, len(matrix)):
         inverse = 1.0
         for row in span(column, len(matrix)):
@@ -87,17 +89,15 @@ def _factor(matrix: Array) -> None:
 
 
 @small_routine
-def _last_inverse_rows(work: Work, user: int) -> None:
-    factor, rows = work.joint, work.rows
-    for stream in range(work.streams):
-        row, last = np.uintp(user * work.streams + stream), work.user_antennas + stream
-        rows[row, last] = factor[last, last]
-        for done in range(last, 0, -1):
-            column, entry = np.uintp(done - 1), 0j
-            for k in span(done, last + 1):
-                entry -= rows[row, k] * factor[k, column]
-            inverse = factor[column, column].real
-            rows[row, column] = complex(entry.real * inverse, entry.imag * inverse)
+def inverse_row(out: Array, row: int, factor: Array, last: int) -> None:
+    """Write row `last` of the inverse of `factor`, up to its diagonal, to `out[row]`."""
+    out[row, last] = factor[last, last]
+    for done in range(last, 0, -1):
+        column, entry = np.uintp(done - 1), 0j
+        for k in span(done, last + 1):
+            entry -= out[np.uintp(row), k] * factor[k, column]
+        inverse = factor[column, column].real
+        out[np.uintp(row), column] = complex(entry.real * inverse, entry.imag * inverse)
 
 
 @small_routine

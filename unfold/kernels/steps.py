@@ -11,6 +11,10 @@ from unfold.kernels.matrices import (
     SUBTRACT,
     TILE,
     Array,
+    back_substitute,
+    cholesky,
+    forward_substitute,
+    inner_product,
     multiply,
     multiply_row,
     routine,
@@ -18,7 +22,6 @@ from unfold.kernels.matrices import (
     scale,
     scale_row,
     small_routine,
-    solve,
     span,
 )
 from unfold.kernels.workspace import Work
@@ -47,9 +50,7 @@ def project(work: Work, constants: Constants) -> None:
     keep_compact()
     antennas = len(work.precoder)
     if constants.algorithm == RWMMSE:
-        power = 0.0
-        for antenna in range(antennas):
-            power += row_energy(work.precoder, antenna)
+        power = inner_product(work.precoder, work.precoder)
         scale(work.precoder, work.precoder, 1 / math.sqrt(or_one(power, constants)))
     else:
         for antenna in range(antennas):
@@ -68,7 +69,9 @@ def ridge(work: Work, eta: float, constants: Constants) -> None:
         multiply(work.gram, work.gain, work.adjoint, rows, (0, reach), (top, sent), SET)
     for row in range(sent):
         work.gram[row, row] = work.gram[row, row].real * constants.lift + eta
-    solve(work.gram, work.target)
+    cholesky(work.gram)
+    forward_substitute(work.gram, work.target, True)
+    back_substitute(work.gram, work.target)
     deaf = 0  # users that do not hear the antennas from `top` on
     for top in range(0, antennas, TILE):
         while deaf < work.users and work.reach[deaf] <= top:

@@ -1,11 +1,14 @@
 """The scratch arrays in which one thread works on one sample at a time."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from unfold.kernels.lanes import BYTES
-from unfold.kernels.matrices import Array
+from unfold.kernels.lanes import BYTES, keep_compact
+from unfold.kernels.matrices import Array, clear, copy, routine
+
+DOUBLE = np.dtype(np.complex128)
 
 
 class Work(NamedTuple):
@@ -20,7 +23,7 @@ class Work(NamedTuple):
     kept: Array  # the best precoder so far, [M, D]
     previous: Array  # the one before it, [M, D]
     heard: Array  # H P, [R, D]
-    columns: Array  # one user's (H_k P)^H, [D, N], in double precision
+    columns: Array  # one user's (H_k P)^H or H_k^H, in double precision
     joint: Array  # [N + d, N + d], in double precision
     rows: Array  # [L^H U^H, L^H] of every user, [D, N + d], in double precision
     filters: Array  # one user's weighted L^H U^H, [d, N]
@@ -33,18 +36,19 @@ class Work(NamedTuple):
     loads: Array  # [2, M], real
 
 
+def padded_zeros(rows: int, columns: int, dtype: np.dtype) -> Array:
+    """A matrix whose rows start and end on register boundaries."""
+    row_bytes = -(-columns * dtype.itemsize // BYTES) * BYTES
+    raw = np.zeros(rows * row_bytes + BYTES, np.uint8)
+    return raw[-raw.ctypes.data % BYTES :][: rows * row_bytes].view(dtype).reshape(rows, -1)
+
+
 def allocate(shape: tuple[int, ...], streams: int, dtype: np.dtype) -> Work:
     """The workspace for channels `[K, N, M]` with `streams` per user."""
     users, user_antennas, antennas = shape
     heard, sent, joint = users * user_antennas, users * streams, user_antennas + streams
-    wide = np.dtype(np.complex128)
 
-    def matrix(rows: int, columns: int, kind: np.dtype = dtype) -> Array:
-        row_bytes = -(-columns * kind.itemsize // BYTES) * BYTES
-        raw = np.zeros(rows * row_bytes + BYTES, np.uint8)
-        aligned = raw[-raw.ctypes.data % BYTES :][: rows * row_bytes]
-        return aligned.view(kind).reshape(rows, -1)
-
+    matrix = partial(padded_zeros, dtype=dtype)
     return Work(
         users,
         user_antennas,
@@ -55,9 +59,9 @@ def allocate(shape: tuple[int, ...], streams: int, dtype: np.dtype) -> Work:
         kept=matrix(antennas, sent),
         previous=matrix(antennas, sent),
         heard=matrix(heard, sent),
-        columns=matrix(sent, user_antennas, wide),
-        joint=matrix(joint, joint, wide),
-        rows=matrix(sent, joint, wide),
+        columns=matrix(max(sent, antennas), user_antennas, dtype=DOUBLE),
+        joint=matrix(joint, joint, dtype=DOUBLE),
+        rows=matrix(sent, joint, dtype=DOUBLE),
         filters=matrix(streams, user_antennas),
         gain=matrix(sent, antennas),
         adjoint=matrix(antennas, sent),
@@ -67,3 +71,19 @@ def allocate(shape: tuple[int, ...], streams: int, dtype: np.dtype) -> Work:
         row=matrix(1, sent),
         loads=np.zeros((2, antennas)),
     )
+
+
+@routine
+def load_channel(work: Work, channel: Array) -> None:
+    """Begin a sample. Padding is cleared too, so that nothing of one sample can reach the next."""
+    keep_compact()
+    copy(work.channel, channel)
+    reach = 0
+    for row in range(len(channel)):
+        # R-WMMSE's reduced channel is triangular, which halves its products.
+        last = channel.shape[1]
+        while last > reach and channel[row, last - 1] == 0:
+            last -= 1
+        work.reach[row // work.user_antennas] = reach = last
+    for matrix in (work.gain, work.adjoint, work.precoder):
+        clear(matrix)

@@ -26,7 +26,7 @@ class AdaptiveController(Controller):
         self.names = (*self.scalars, "weight", "amplitude")
         self.stage = nn.Parameter(torch.zeros(layers, _WIDTH))
         self.encode = nn.Linear(_FEATURES + _WIDTH, _WIDTH)
-        self.attend = nn.Linear(_WIDTH, _WIDTH)
+        self.attend = nn.Linear(_WIDTH, _WIDTH, bias=False)
         self.mix = nn.Linear(3 * _WIDTH, 2 * _WIDTH)
         self.update = nn.Linear(2 * _WIDTH, _WIDTH)
         self.heads = nn.Parameter(torch.zeros(layers, _WIDTH + _FEATURES, len(self.names)))

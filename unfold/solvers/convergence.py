@@ -16,12 +16,12 @@ Record = TypeVar("Record", bound=tuple[Any, ...])
 
 class Stopping(NamedTuple):
     max_iter: int
-    tol: float  # zero never stops early
-    accelerate: bool
-    guarded: bool  # whether even a step without momentum is undone if the rate falls
-    patience: int  # steps in a row that must leave the rate unchanged
-    rounding: float  # a fall of less than this share of the rate is no change
-    record: bool  # whether to keep the rate of every iteration
+    tol: float = 0.0  # zero never stops early
+    accelerate: bool = False
+    guarded: bool = False  # whether even a step without momentum is undone if the rate falls
+    patience: int = 1  # steps in a row that must leave the rate unchanged
+    rounding: float = 0.0  # a fall of less than this share of the rate is no change
+    record: bool = False  # whether to keep the rate of every iteration
 
 
 class Outcome(NamedTuple):
@@ -37,13 +37,15 @@ def stopping_rule(
     # A guarded step's gain changes sign, so one small gain may be chance.
     patience = 3 if solver.guarded else 1
     rounding = 4 * torch.finfo(dtype).eps
-    return Stopping(max_iter, float(tol), accelerate, solver.guarded, patience, rounding, record)
+    return Stopping(
+        int(max_iter), float(tol), bool(accelerate), solver.guarded, patience, rounding, record
+    )
 
 
 class _Run(NamedTuple):
     """The unfinished samples."""
 
-    index: Tensor
+    samples: Tensor  # their places in the batch
     previous: Tensor  # the precoder before the last step
     rate: Tensor
     streak: Tensor  # steps since the momentum restarted
@@ -64,9 +66,9 @@ def converge(solver: "Solver", problem: Problem, state: State, stopping: Stoppin
     for iteration in range(1, stopping.max_iter + 1):
         state, receivers, run = _iterate(solver, problem, state, receivers, run, stopping)
         if stopping.record:
-            outcome.curve[run.index, iteration] = run.rate
+            outcome.curve[run.samples, iteration] = run.rate
         if stopping.tol > 0 and (done := run.calm >= stopping.patience).any():
-            finished = run.index[done]
+            finished = run.samples[done]
             outcome.precoder[finished] = state.precoder[done]
             outcome.iterations[finished], outcome.converged[finished] = iteration, True
             rest = (~done).nonzero()[:, 0]
@@ -74,7 +76,7 @@ def converge(solver: "Solver", problem: Problem, state: State, stopping: Stoppin
             receivers, run = _take(receivers, rest), _take(run, rest)
             if not len(rest):
                 break
-    outcome.precoder[run.index] = state.precoder
+    outcome.precoder[run.samples] = state.precoder
     return outcome
 
 
@@ -108,7 +110,7 @@ def _iterate(
     unchanged = (gain <= threshold) & (-gain <= threshold.maximum(stopping.rounding * run.rate))
     calm = (run.calm + 1) * (unchanged & (run.streak == 0))
     streak = (run.streak + 1) * (gain > threshold) if stopping.accelerate else run.streak
-    return new, new_receivers, _Run(run.index, state.precoder, rate, streak, calm)
+    return new, new_receivers, _Run(run.samples, state.precoder, rate, streak, calm)
 
 
 def where(chosen: Tensor, new: Tensor, old: Tensor) -> Tensor:

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from unfold.linalg import energy, negligible, or_one, ridge
+from unfold.factored import ridge
+from unfold.linalg import energy, negligible, or_one
 from unfold.solvers.problem import State
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.solver import Solver

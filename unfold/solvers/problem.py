@@ -5,17 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfold import kernels
 from unfold.downlink import Downlink
-from unfold.linalg import (
-    cholesky,
-    energy,
-    identity,
-    loaded_gram,
-    or_one,
-    ridge,
-    safe_sqrt,
-    unit_power,
-)
+from unfold.factored import ridge, row_space
+from unfold.linalg import adjoint, energy, identity, or_one, safe_sqrt, unit_power
 from unfold.linear import stream_channels
 
 
@@ -49,10 +42,15 @@ class Frame:
         streams = link._in_use.sum(-1).to(unit.dtype).expand_as(link.weights)
         self.problem = Problem(link.channel * scale, link.weights / unit[:, None], streams, unit)
 
-    def default_start(self) -> Tensor:
+    def default_start(self, fused: bool) -> Tensor:
         """Regularised ZF with equal power per stream, scaled as a whole to the budgets."""
-        rows = stream_channels(self.link, self.problem.channel)
-        precoder = ridge(rows, identity(rows.shape[-2], rows), float(sum(self.link.streams)))
+        link, channel = self.link, self.problem.channel
+        if fused:
+            precoder = kernels.load().regularised_zf(channel, link.streams, link.user_antennas)
+        else:
+            rows = stream_channels(link, channel)
+            loading = self.amplitude.new_full((1,), sum(link.streams))
+            precoder = ridge(rows, identity(rows.shape[-2], rows), loading)
         precoder = unit_power(precoder, -2)
         return precoder * or_one(self._load(precoder)).rsqrt()
 
@@ -72,7 +70,7 @@ class Frame:
         return precoder
 
     def decode(self, iterate: Tensor) -> Tensor:
-        """An iterate `[..., B, M, K d]` as the caller's precoder."""
+        """An iterate as the caller's precoder."""
         return self.denormalise(iterate)
 
     def _load(self, precoder: Tensor) -> Tensor:
@@ -82,34 +80,21 @@ class Frame:
 
 
 class ReducedFrame(Frame):
-    """The paper's subspace `P = H^H X`, in orthonormal coordinates.
+    """The paper's subspace `P = H^H X` for M > K N, in orthonormal coordinates.
 
-    With `H H^H = C C^H` and `Z = C^H X`, the pair `(C, Z)` has the same received signals and the
-    same power as `(H, P)`, but K N antennas. Iterating on `Z` rather than `X` avoids squaring the
-    channel's condition number in single precision.
+    With `H = C Q` and `Z = Q P`, the pair `(C, Z)` has the same received signals and the same power
+    as `(H, P)`, but only K N antennas. Iterating on `Z = C^H X` rather than on `X` avoids squaring
+    the channel's condition number.
     """
 
     def __init__(self, link: Downlink) -> None:
         super().__init__(link, per_antenna=False)
         channel = self.problem.channel
-        self.rows = self.factor = None
-        if channel.shape[3] > channel.shape[1] * channel.shape[2]:
-            self.rows = channel.flatten(1, 2).to(torch.complex128)
-            silent = (energy(channel.detach(), -1) == 0).flatten(1)
-            # A silent receive antenna gets a unit pivot, which is then taken out of the channel.
-            self.factor = cholesky(loaded_gram(self.rows, silent))
-            reduced = self.factor.to(channel.dtype).masked_fill(silent[..., None], 0)
-            self.problem = self.problem._replace(channel=reduced.unflatten(1, channel.shape[1:3]))
+        factor, self.basis = row_space(channel.flatten(1, 2))
+        self.problem = self.problem._replace(channel=factor.unflatten(1, channel.shape[1:3]))
 
     def encode(self, precoder: Tensor) -> Tensor:
-        precoder = unit_power(precoder)
-        if self.rows is None or self.factor is None:
-            return precoder
-        heard = self.rows @ precoder.to(torch.complex128)
-        return torch.linalg.solve_triangular(self.factor, heard, upper=False).to(precoder.dtype)
+        return self.basis @ precoder
 
     def decode(self, iterate: Tensor) -> Tensor:
-        if self.rows is None or self.factor is None:
-            return self.denormalise(iterate)
-        x = torch.linalg.solve_triangular(self.factor.mH, iterate.to(torch.complex128), upper=True)
-        return self.denormalise(unit_power((x.mH @ self.rows).mH.to(iterate.dtype)))
+        return self.denormalise(unit_power(adjoint(self.basis) @ iterate))

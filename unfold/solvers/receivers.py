@@ -5,8 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.linalg import energy, identity, inverse_cholesky, loaded_gram, or_one, safe_sqrt
+from unfold.factored import receiver_rows
+from unfold.linalg import energy, identity, or_one, safe_sqrt, small_product
 from unfold.solvers.problem import Problem
+
+Tuning = tuple[Tensor | float, ...]
 
 
 class Receivers(NamedTuple):
@@ -30,22 +33,16 @@ class Subproblem(NamedTuple):
     target: Tensor  # T, [B, D, D]
     eta: Tensor  # [B, 1]
     users: int  # K; each has D / K consecutive rows of G, and as many columns of P
-    tuning: tuple[Tensor | float, ...]  # a factor `[B, 1]` or 1 per name in `Solver.tunable`
+    tuning: Tuning  # a factor `[B, 1]` or 1 per name in `Solver.tunable`
 
 
 def receive(problem: Problem, precoder: Tensor, noise: Tensor | None = None) -> Receivers:
     """The receivers for `precoder`, assuming the noise powers `[B, K]` (default: 1)."""
-    batch, users, user_antennas, _ = problem.channel.shape
+    users, user_antennas = problem.channel.shape[1:3]
     heard = (problem.channel.flatten(1, 2) @ precoder).unflatten(1, (users, user_antennas))
     if user_antennas == 1:
         return Receivers(_scalar_rows(heard[:, :, 0], 1.0 if noise is None else noise), heard)
-    # With J the received covariance and S = H_k P_k, the matrix [[J, -S], [-S^H, I]] has the Schur
-    # complement W^-1, so the last rows of its inverse Cholesky factor are [L^H U^H, L^H].
-    sent = -torch.eye(precoder.shape[-1], dtype=torch.complex128, device=heard.device)
-    joint = torch.cat([heard, sent.unflatten(0, (users, -1)).expand(batch, -1, -1, -1)], 2)
-    loading = torch.arange(joint.shape[2], device=heard.device) < user_antennas
-    covariance = loaded_gram(joint, loading if noise is None else loading * noise[..., None])
-    return Receivers(inverse_cholesky(covariance)[:, :, user_antennas:], heard)
+    return Receivers(receiver_rows(heard, noise), heard)
 
 
 def _scalar_rows(heard: Tensor, noise: Tensor | float) -> Tensor:
@@ -57,14 +54,12 @@ def _scalar_rows(heard: Tensor, noise: Tensor | float) -> Tensor:
     return torch.stack([signal * scale, total * scale], -1)[:, :, None]
 
 
-def subproblem(
-    problem: Problem, receivers: Receivers, tuning: tuple[Tensor | float, ...]
-) -> Subproblem:
+def subproblem(problem: Problem, receivers: Receivers, tuning: Tuning) -> Subproblem:
     """Stack `G = L^H U^H H` and `T = blkdiag(L^H)`, with the weights folded into `L`."""
     batch, users, streams, width = receivers.rows.shape
     rows = receivers.rows.to(problem.channel.dtype) * safe_sqrt(problem.weights)[..., None, None]
     filters, roots = rows.split([width - streams, streams], -1)
-    gain = filters * problem.channel if width == 2 else filters @ problem.channel
+    gain = small_product(filters, problem.channel)
     target = torch.diag_embed(roots.permute(0, 2, 3, 1), dim1=1, dim2=3)  # [B, K, d, K, d]
     eta = or_one(energy(filters, (1, 2, 3))).view(batch, 1)
     size = users * streams

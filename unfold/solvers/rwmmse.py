@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from unfold.downlink import Downlink
-from unfold.linalg import hermitian_solve, identity, loaded_gram, ridge, unit_power
+from unfold.factored import ridge
+from unfold.linalg import gram_factor, identity, invert_factor, unit_power
 from unfold.solvers.problem import Frame, ReducedFrame, State
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.solver import Solver
@@ -26,6 +27,7 @@ class RWMMSE(Solver):
     """
 
     _kernel: str | None = "rwmmse"
+    _full_power = True
 
     def __init__(
         self,
@@ -48,13 +50,15 @@ class RWMMSE(Solver):
         # These forms add up strong and weak users, which single precision cannot hold.
         gain, target = fit.gain.to(torch.complex128), fit.target.to(torch.complex128)
         if self.form == "n":
-            precoder = hermitian_solve(loaded_gram(gain.mH, eta), gain.mH @ target)
+            root = invert_factor(gram_factor(gain.mH, eta))
+            precoder = root.mH @ (root @ (gain.mH @ target))
         else:
             precoder = _woodbury_inverse(gain, eta.double(), fit.users) @ gain.mH @ target
         return State(unit_power(precoder).to(fit.gain.dtype))
 
     def _frame(self, link: Downlink) -> Frame:
-        return ReducedFrame(link)
+        users, user_antennas, antennas = link.channel.shape[-3:]
+        return ReducedFrame(link) if antennas > users * user_antennas else super()._frame(link)
 
 
 def _woodbury_inverse(gain: Tensor, eta: Tensor, users: int) -> Tensor:

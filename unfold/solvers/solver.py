@@ -18,7 +18,7 @@ from unfold.solvers.controls import controller_class
 from unfold.solvers.convergence import Outcome, stopping_rule
 from unfold.solvers.problem import Frame, State
 from unfold.solvers.receivers import Subproblem
-from unfold.solvers.stepper import FusedStepper, Stepper
+from unfold.solvers.stepper import Stepper, fastest_stepper
 from unfold.solvers.unrolling import unroll
 
 # Matrix entries that one chunk of `solve` may hold: small for CPU caches, large to fill a GPU.
@@ -50,6 +50,7 @@ class Solver(nn.Module):
     tunable: tuple[str, ...] = ("regularisation",)
     """Names of the learnable factors that `step` finds in `fit.tuning`."""
     _kernel: str | None = None
+    _full_power = False  # whether a start below the budget is scaled up to it
     _settings: dict[str, Any]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -87,7 +88,7 @@ class Solver(nn.Module):
         frame, stepper, state, start = self._begin(*_flatten(link, init))
         if self.layers == 0 and start is not None:
             return _unflatten(link, frame.denormalise(start))
-        if self.controller is None and isinstance(stepper, FusedStepper):
+        if self.controller is None and stepper.untracked_kernels:
             stopping = stopping_rule(self, link.channel.dtype, self.layers, 0, False, False)
             iterate = stepper.converge(state, stopping).precoder
         else:
@@ -186,9 +187,13 @@ class Solver(nn.Module):
         """The frame, the fastest path that applies, the first state, and `init` normalised."""
         frame = self._frame(link)
         start = None if init is None else frame.normalise(init)
-        iterate = frame.default_start() if start is None else frame.encode(start)
-        fused = self._kernel and kernels.can_serve(*frame.problem, iterate, *self.parameters())
-        stepper = (FusedStepper if fused else Stepper)(self, frame.problem)
+        inputs = [*frame.problem, *self.parameters(), *([] if start is None else [start])]
+        stepper = fastest_stepper(self, frame.problem, inputs)
+        if start is None:
+            fused = self._kernel is not None and kernels.can_serve(frame.problem.channel)
+            iterate = frame.default_start(fused)
+        else:
+            iterate = frame.encode(unit_power(start) if self._full_power else start)
         return frame, stepper, State(iterate, self.initial_memory(iterate)), start
 
     def _run(

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from unfold.downlink import Downlink
-from unfold.linalg import energy, hermitian_solve, loaded_gram, or_one, ridge
+from unfold.factored import ridge
+from unfold.linalg import energy, gram_factor, invert_factor, or_one
 from unfold.solvers.problem import Frame, State
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.solver import Solver
@@ -77,11 +78,11 @@ def _multiplier(values: Tensor, energies: Tensor) -> Tensor:
 def _differentiable_twin(fit: Subproblem, mu: Tensor, floor: Tensor) -> Tensor:
     """The same precoder without `eigh`, which has no gradient at repeated eigenvalues."""
     active, mu = mu > 0, mu.maximum(floor)
-    gram = loaded_gram(fit.gain, mu)
-    dual = hermitian_solve(gram, fit.target)
-    precoder = fit.gain.mH @ dual
+    precoder = ridge(fit.gain, fit.target, mu)
     with torch.no_grad():
-        slope = 2 * (precoder.conj() * (fit.gain.mH @ hermitian_solve(gram, dual))).real.sum((1, 2))
+        root = invert_factor(gram_factor(fit.gain, mu))
+        change = ridge(fit.gain, root.mH @ (root @ fit.target), mu)
+        slope = 2 * (precoder.conj() * change).real.sum((1, 2))
     # The implicit function theorem: mu moves so that the power stays at its budget.
     power = energy(precoder, (1, 2))[:, 0]
     mu = mu + active * (power - power.detach()) / or_one(slope)[:, None]

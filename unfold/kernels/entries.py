@@ -1,0 +1,82 @@
+"""The compiled entry points, each over a range of samples, cached on disk."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+
+from unfold.kernels.backward import step_backward
+from unfold.kernels.lanes import keep_compact
+from unfold.kernels.loop import Batch, run_sample
+from unfold.kernels.matrices import OPTIONS, Array, copy
+from unfold.kernels.preparation import regularised_zf, row_space
+from unfold.kernels.steps import Constants
+from unfold.kernels.workspace import Work, load_channel
+from unfold.solvers.convergence import Stopping
+
+
+def _compile_on_demand(function: Callable[..., None], purpose: str) -> Any:
+    try:
+        kernel = njit(cache=True, nogil=True, **OPTIONS)(function)
+    except RuntimeError:  # there is no folder to keep a cache in
+        kernel = njit(nogil=True, **OPTIONS)(function)
+    look_up = kernel._cache.load_overload
+
+    def look_up_or_announce(*key: Any) -> Any:
+        found = look_up(*key)
+        if found is None:
+            logging.getLogger("unfold").warning(
+                f"unfold: compiling the CPU kernel for {purpose}; this takes up to 20 s, once"
+            )
+        return found
+
+    kernel._cache.load_overload = look_up_or_announce
+    return kernel
+
+
+def _entry_points(sources: str) -> list[Any]:
+    # Numba notices changes to this file alone, but keys its cache on the closure too.
+
+    def reduce(first: int, last: int, rows: Array, factor: Array, basis: Array, work: Any) -> None:
+        _ = sources
+        keep_compact()
+        for sample in range(first, last):
+            row_space(rows[sample], factor[sample], basis[sample], work)
+
+    def start(first: int, last: int, channel: Array, out: Array, work: Work, rest: Any) -> None:
+        _ = sources
+        keep_compact()
+        for sample in range(first, last):
+            load_channel(work, channel[sample])
+            regularised_zf(work, rest[0], rest[1], rest[2])
+            copy(out[sample], work.precoder)
+
+    def iterate(
+        first: int, last: int, batch: Batch, work: Work, stopping: Stopping, constants: Constants
+    ) -> None:
+        _ = sources
+        keep_compact()
+        for sample in range(first, last):
+            run_sample(batch, sample, work, stopping, constants)
+
+    def differentiate(first: int, last: int, batch: Batch, work: Work, rest: Any) -> None:
+        _ = sources
+        keep_compact()
+        for sample in range(first, last):
+            step_backward(batch, rest[0], sample, work, rest[1], rest[2])
+
+    return [
+        _compile_on_demand(reduce, "the row space"),
+        _compile_on_demand(start, "the start"),
+        _compile_on_demand(iterate, "the iterations"),
+        _compile_on_demand(differentiate, "gradients"),
+    ]
+
+
+_HERE = Path(__file__).parent
+_SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "linalg.py", _HERE.parent / "eigenmodes.py"]
+_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES if path.exists()))
+reduce, start, iterate, differentiate = _entry_points(_DIGEST.hexdigest())

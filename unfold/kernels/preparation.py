@@ -1,0 +1,140 @@
+"""What precedes the iterations on one sample: the row space, and the default start."""
+
+import math
+
+from unfold.eigenmodes import RESOLUTION, TILT
+from unfold.kernels.lanes import keep_compact
+from unfold.kernels.matrices import (
+    ADJOINT,
+    SET,
+    TILE,
+    Array,
+    cholesky,
+    clear,
+    copy,
+    copy_adjoint,
+    forward_substitute,
+    multiply,
+    routine,
+    scale_row,
+    small_routine,
+    span,
+    square,
+)
+from unfold.kernels.receivers import DOUBLE_LIFT, subproblem
+from unfold.kernels.steps import Constants, ridge
+from unfold.kernels.workspace import Work
+
+_MOST_SWEEPS = 30
+
+
+@small_routine
+def row_space(
+    rows: Array, factor: Array, basis: Array, scratch: tuple[Array, Array, Array]
+) -> None:
+    """See `unfold.factored.row_space`; `scratch` is `[R, M]`, `[M, R]` and `[R, R]`, all double."""
+    (size, antennas), (wide, adjoint, gram) = rows.shape, scratch
+    copy(wide, rows)
+    copy_adjoint(adjoint, wide)
+    for top in range(0, size, TILE):
+        multiply(gram, wide, adjoint, (top, min(top + TILE, size)), (0, antennas), (top, size), SET)
+    for row in range(size):
+        power = gram[row, row].real
+        gram[row, row], factor[row, row] = power * DOUBLE_LIFT + (power == 0), power != 0
+    cholesky(gram)
+    forward_substitute(gram, wide, False)
+    copy(basis, wide)
+    for row in span(0, size):
+        for column in span(0, size):
+            if column != row:
+                factor[row, column] = gram[column, row].conjugate() if column < row else 0j
+        factor[row, row] = factor[row, row].real / gram[row, row].real
+
+
+@small_routine
+def regularised_zf(work: Work, counts: Array, vectors: Array, constants: Constants) -> None:
+    """Fill `precoder`, unscaled. `counts` is `[3, K]`: streams, antennas, and ones as weights."""
+    clear(work.rows)
+    total = 0.0
+    for user in range(work.users):
+        first, streams = user * work.streams, int(counts[0, user])
+        total += streams
+        for stream in range(streams):
+            work.rows[first + stream, stream] = work.rows[
+                first + stream, work.user_antennas + stream
+            ] = 1
+        if streams < counts[1, user]:
+            _eigenpairs(work, user, vectors)
+            for stream in range(streams):
+                _take_strongest(work, first + stream, vectors)
+    subproblem(work, counts[2])
+    ridge(work, total, constants)
+
+
+@routine
+def _eigenpairs(work: Work, user: int, vectors: Array) -> None:
+    """Diagonalise `H_k H_k^H`, scaled to trace 1, in `joint`."""
+    keep_compact()
+    size, gram, columns, reach = work.user_antennas, work.joint, work.columns, work.reach[user]
+    for row in range(size):
+        for antenna in span(0, reach):
+            columns[antenna, row] = work.channel[user * size + row, antenna].conjugate()
+    multiply(gram, columns, columns, (0, size), (0, reach), (0, size), ADJOINT)
+    trace = 1e-300
+    clear(vectors)
+    for row in range(size):
+        trace += gram[row, row].real
+        vectors[row, row] = 1
+    for row in range(size):
+        scale_row(gram, gram, row, 1 / trace)
+    _diagonalise(gram, vectors, size)
+
+
+@small_routine
+def _take_strongest(work: Work, row: int, vectors: Array) -> None:
+    """Move the strongest remaining mode into `rows`; see `unfold.eigenmodes.strongest_modes`."""
+    size, values, mode = work.user_antennas, work.joint, 0
+    for other in range(size):
+        if values[other, other].real > values[mode, mode].real:
+            mode = other
+    phase, largest, tilt = 0j, 0.0, 1.0
+    for antenna in range(size):
+        magnitude = math.sqrt(square(vectors[antenna, mode]))
+        if magnitude * tilt > largest and values[mode, mode].real > RESOLUTION:
+            phase, largest = vectors[antenna, mode] * (1 / magnitude), magnitude * tilt
+        tilt *= TILT
+    for antenna in range(size):
+        work.rows[row, antenna] = vectors[antenna, mode].conjugate() * phase
+    values[mode, mode] = -1
+
+
+@small_routine
+def _diagonalise(matrix: Array, vectors: Array, size: int) -> None:
+    """Rotate `matrix`, of trace 1, to diagonal form, and apply the rotations to `vectors`."""
+    for _ in range(_MOST_SWEEPS):
+        settled = True
+        for q in span(1, size):
+            for p in span(0, q):
+                if square(matrix[p, q]) > 1e-32:
+                    _rotate(matrix, vectors, size, p, q)
+                    settled = False
+        if settled:
+            return
+
+
+@small_routine
+def _rotate(matrix: Array, vectors: Array, size: int, p: int, q: int) -> None:
+    coupling, low, high = matrix[p, q], matrix[p, p].real, matrix[q, q].real
+    gap = high - low
+    ratio = math.copysign(2, gap) / (abs(gap) + math.sqrt(gap * gap + 4 * square(coupling)))
+    cosine = 1 / math.sqrt(1 + square(coupling) * ratio * ratio)
+    sine = coupling * (ratio * cosine)
+    for target in (vectors, matrix):
+        for row in span(0, size):
+            left, right = target[row, p], target[row, q]
+            target[row, p] = cosine * left - sine.conjugate() * right
+            target[row, q] = sine * left + cosine * right
+    for row in span(0, size):
+        matrix[p, row], matrix[q, row] = matrix[row, p].conjugate(), matrix[row, q].conjugate()
+    shift = ratio * square(coupling)
+    matrix[p, p], matrix[q, q], matrix[p, q], matrix[q, p] = low - shift, high + shift, 0, 0
