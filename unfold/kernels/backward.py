@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from unfold.kernels.lanes import keep_compact
 from unfold.kernels.loop import Batch
 from unfold.kernels.matrices import (
@@ -26,7 +24,7 @@ from unfold.kernels.matrices import (
     scale,
     small_routine,
 )
-from unfold.kernels.receivers import factor_joint_covariance, inverse_row, receive, subproblem
+from unfold.kernels.receivers import place, receive, subproblem
 from unfold.kernels.steps import Constants, or_one, ridge
 from unfold.kernels.workspace import DOUBLE, Work, load_channel, padded_zeros
 
@@ -57,13 +55,13 @@ class BackwardWork(NamedTuple):
 
 
 def allocate_backward(work: Work) -> BackwardWork:
-    def like(matrix: Array, dtype: np.dtype | None = None) -> Array:
-        return padded_zeros(*matrix.shape, dtype or matrix.dtype)
+    def like(matrix: Array) -> Array:
+        return padded_zeros(*matrix.shape, matrix.dtype)
 
     large = work.channel, work.precoder, work.gain, work.adjoint, work.heard, work.target
-    joint = work.joint[:, : len(work.joint)]
+    size = work.user_antennas + work.streams
     kinds = DOUBLE, DOUBLE, work.channel.dtype, DOUBLE, DOUBLE, DOUBLE
-    return BackwardWork(*map(like, large), *(like(joint, kind) for kind in kinds))
+    return BackwardWork(*map(like, large), *(padded_zeros(size, size, kind) for kind in kinds))
 
 
 @small_routine
@@ -92,7 +90,7 @@ def step_backward(
     for user in range(work.users):
         weight_grad = _subproblem_backward(work, grad, user, weights[user], power_grad)
         out.weights[sample, user] = weight_grad
-        out.noise[sample, user] = _receiver_backward(work, grad, user, noise[user])
+        out.noise[sample, user] = _receiver_backward(work, grad, user)
     multiply(grad.precoder, work.channel, grad.heard, antennas, heard, streams, ADJOINT)
     copy(out.precoder[sample], grad.precoder)
     if out.channel.size:
@@ -134,7 +132,7 @@ def _subproblem_backward(
     clear(grad.rows)
     for stream in range(streams):
         for column in range(size + stream + 1):
-            entry = work.rows[first + stream, column]
+            entry = work.inverse[place(work, stream, column), user]
             if column < size:
                 work.filters[stream, column] = entry * root
                 entry_grad = (
@@ -159,15 +157,15 @@ def _subproblem_backward(
 
 
 @routine
-def _receiver_backward(work: Work, grad: BackwardWork, user: int, noise: float) -> float:
+def _receiver_backward(work: Work, grad: BackwardWork, user: int) -> float:
     """From the user's rows back to `H_k P`; returns the gradient for its noise."""
     keep_compact()
     size, streams, top = work.user_antennas, (0, work.streams), user * work.user_antennas
-    joint, own, inverse, noise_grad = (0, len(work.joint)), (0, size), grad.inverse, 0.0
-    factor_joint_covariance(work, user, noise)
+    joint, own, inverse, noise_grad = (0, len(grad.joint)), (0, size), grad.inverse, 0.0
     for row in range(len(inverse)):
-        inverse_row(inverse, row, work.joint, row)
-    copy_adjoint(grad.joint, inverse)
+        for column in range(len(inverse)):
+            entry = work.inverse[row * len(inverse) + column, user]
+            inverse[row, column], grad.joint[column, row] = entry, entry.conjugate()
     multiply(grad.lower, grad.rows, grad.joint, streams, joint, joint, SET)
     for stream in range(work.streams):
         grad.lower[stream, size + stream] *= 0.5

@@ -92,14 +92,14 @@ def add_scaled(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
     return total(total, total.dtype.underlying_float, lanes), generate
 
 
+def _times_i(builder: Any, vector: Any) -> Any:
+    swapped = _shuffle(builder, vector, [lane ^ 1 for lane in range(vector.type.count)])
+    return builder.fmul(swapped, ir.Constant(vector.type, [-1.0, 1.0] * (vector.type.count // 2)))
+
+
 @intrinsic
 def times_i(_: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = values[0].type
-        swapped = _shuffle(builder, values[0], [lane ^ 1 for lane in range(kind.count)])
-        return builder.fmul(swapped, ir.Constant(kind, [-1.0, 1.0] * (kind.count // 2)))
-
-    return lanes(lanes), generate
+    return lanes(lanes), lambda context, builder, signature, values: _times_i(builder, values[0])
 
 
 @intrinsic
@@ -111,6 +111,42 @@ def add_product(_: Any, sums: Any, lanes: Any, other: Any) -> Any:
         return builder.fadd(values[0], product, flags=["contract"])
 
     return sums(sums, lanes, other), generate
+
+
+@intrinsic
+def add_times_conjugate(_: Any, sums: Any, lanes: Any, other: Any) -> Any:
+    """`sums + lanes * conj(other)`, entry by entry."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result, order = values[0], range(values[0].type.count)
+        turned = builder.fneg(_times_i(builder, values[1]))
+        for part, factor in enumerate((values[1], turned)):
+            spread = _shuffle(builder, values[2], [lane // 2 * 2 + part for lane in order])
+            product = builder.fmul(factor, spread, flags=["contract"])
+            result = builder.fadd(result, product, flags=["contract"])
+        return result
+
+    return sums(sums, lanes, other), generate
+
+
+@intrinsic
+def inverse_root(_: Any, lanes: Any) -> Any:
+    """`1 / sqrt(real part)`, entry by entry."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = values[0].type
+        real = _shuffle(builder, values[0], list(range(0, kind.count, 2)))
+        name = f"llvm.sqrt.v{real.type.count}f{lanes.dtype.bitwidth // 2}"
+        sqrt = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(real.type, [real.type]), name
+        )
+        root = builder.fdiv(
+            ir.Constant(real.type, [1.0] * real.type.count), builder.call(sqrt, [real])
+        )
+        spread = _shuffle(builder, root, [lane // 2 for lane in range(kind.count)])
+        return builder.fmul(spread, ir.Constant(kind, [1.0, 0.0] * real.type.count))
+
+    return lanes(lanes), generate
 
 
 @intrinsic

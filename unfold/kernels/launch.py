@@ -1,11 +1,5 @@
 """Runs the kernels on tensors, across threads."""
 
-import sys
-from collections import deque
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,14 +9,12 @@ from unfold.kernels.backward import Gradients, allocate_backward
 from unfold.kernels.loop import Batch
 from unfold.kernels.matrices import Array
 from unfold.kernels.steps import ALGORITHMS, Constants
+from unfold.kernels.threads import share
 from unfold.kernels.workspace import DOUBLE, Work, allocate, padded_zeros
 from unfold.linalg import JITTER, negligible
 from unfold.solvers.convergence import Stopping
 from unfold.solvers.dual import ROUNDS, price_floor
 from unfold.solvers.problem import Problem, State
-
-# In multiplications: the least work that pays for a thread, and the most between Ctrl-C checks.
-_THREAD_COST, _TASK_COST = 2**21, 2**28
 
 
 def row_space(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,7 +27,7 @@ def row_space(rows: Tensor) -> tuple[Tensor, Tensor]:
         scratch = tuple(padded_zeros(*shape, DOUBLE) for shape in shapes)
         return source, factor.numpy(), basis.numpy(), scratch
 
-    _share(entries.reduce, arguments, batch, 2 * size * size * antennas)
+    share(entries.reduce, arguments, batch, 2 * size * size * antennas)
     return factor, basis
 
 
@@ -49,10 +41,11 @@ def regularised_zf(
 
     def arguments() -> tuple:
         work = allocate((users, size, antennas), max(streams), source.dtype)
-        rest = counts, padded_zeros(size, size, DOUBLE), _constants("rwmmse", source)
+        modes = tuple(padded_zeros(rows, size, DOUBLE) for rows in (antennas, size, size))
+        rest = counts, modes, _constants("rwmmse", source)
         return source, out.numpy(), work, rest
 
-    _share(entries.start, arguments, batch, users * size * (antennas * out.shape[2] + 500))
+    share(entries.start, arguments, batch, users * size * (antennas * out.shape[2] + 500))
     return out
 
 
@@ -93,7 +86,7 @@ def advance_backward(
         work = _workspace(batch)
         return batch, work, (out, allocate_backward(work), _constants("rwmmse", batch.channel))
 
-    _share(entries.differentiate, arguments, len(precoder), 4 * _step_cost(batch))
+    share(entries.differentiate, arguments, len(precoder), 4 * _step_cost(batch))
     return tuple(map(torch.from_numpy, out))
 
 
@@ -149,38 +142,4 @@ def _run(algorithm: str, batch: Batch, stopping: Stopping) -> None:
         return batch, _workspace(batch), stopping, _constants(algorithm, batch.channel)
 
     cost = (stopping.max_iter + 1) * _step_cost(batch)
-    _share(entries.iterate, arguments, len(batch.channel), cost)
-
-
-def _share(
-    kernel: Callable[..., None], arguments: Callable[[], tuple], size: int, cost: int
-) -> None:
-    """Run `kernel` over `size` samples of `cost` each, on torch's number of threads.
-
-    Each thread calls `arguments` for its own workspace. Plain threads that end with the call are
-    safe under `fork`, which Numba's pools are not.
-    """
-    threads = max(1, min(torch.get_num_threads(), size, size * cost // _THREAD_COST))
-    length = max(1, min(size // (8 * threads) if threads > 1 else size, _TASK_COST // cost))
-    tasks = deque((first, min(first + length, size)) for first in range(0, size, length))
-
-    def drain() -> None:
-        own = arguments()
-        # Streams that are being switched off decay into subnormal numbers, which are very slow.
-        was_flushing = sys.float_info.min / 2 == 0
-        torch.set_flush_denormal(True)
-        try:
-            with suppress(IndexError):
-                while True:
-                    kernel(*tasks.popleft(), *own)
-        finally:
-            tasks.clear()  # after Ctrl-C, the other threads stop too
-            torch.set_flush_denormal(was_flushing)
-
-    if threads == 1:
-        return drain()
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(drain) for _ in range(threads - 1)]
-        drain()
-        for other in others:
-            other.result()
+    share(entries.iterate, arguments, len(batch.channel), cost)

@@ -1,6 +1,5 @@
 """The iteration on one sample after another; see `unfold.solvers.convergence`."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +11,10 @@ from unfold.kernels.matrices import (
     copy,
     routine,
     scale,
-    scale_row,
     small_routine,
 )
 from unfold.kernels.receivers import receive, report, subproblem, sum_rate
-from unfold.kernels.steps import PAPC, RWMMSE, Constants, or_one, project, reprice, ridge, sweep
+from unfold.kernels.steps import PAPC, RWMMSE, Constants, dual_step, or_one, project, ridge, sweep
 from unfold.kernels.workspace import Work, load_channel
 from unfold.solvers.convergence import Stopping
 
@@ -47,37 +45,34 @@ def run_sample(
         _converge(batch, sample, work, stopping, constants)
     else:
         for _ in range(stopping.max_iter):
-            receive(work, batch.noise[sample])
-            _step(batch, sample, work, constants)
+            _receive(work, batch.noise[sample])
+            _step(
+                work, batch.weights[sample], batch.tuning[sample], batch.prices[sample], constants
+            )
     if batch.reception.size:
-        receive(work, batch.noise[sample])
+        _receive(work, batch.noise[sample])
         report(work, batch.reception[sample])
     else:
         copy(batch.precoder[sample], work.precoder)
 
 
 @routine
-def _step(batch: Batch, sample: int, work: Work, constants: Constants) -> None:
+def _receive(work: Work, noise: Array) -> None:
     keep_compact()
-    weights, regularisation = batch.weights[sample], batch.tuning[sample, 0]
-    eta = or_one(subproblem(work, weights), constants) * regularisation
+    receive(work, noise)
+
+
+@routine
+def _step(work: Work, weights: Array, tuning: Array, prices: Array, constants: Constants) -> None:
+    keep_compact()
+    eta = or_one(subproblem(work, weights), constants) * tuning[0]
     if constants.algorithm == RWMMSE:
         ridge(work, eta, constants)
         project(work, constants)
     elif constants.algorithm == PAPC:
-        sweep(work, np.float64(regularisation), constants)
+        sweep(work, np.float64(tuning[0]), constants)
     else:
-        prices, level = batch.prices[sample], 1.0
-        scale(work.spare, work.target, 1.0)
-        for _ in range(constants.rounds):
-            scale(work.target, work.spare, 1.0)
-            for antenna in range(len(prices)):
-                scale_row(work.adjoint, work.adjoint, antenna, 1 / prices[antenna])
-            ridge(work, eta, constants)
-            level = reprice(work, prices, np.float64(batch.tuning[sample, 1]), constants)
-        for antenna in range(len(prices)):
-            load = max(work.loads[0, antenna], level)
-            scale_row(work.precoder, work.precoder, antenna, 1 / math.sqrt(load))
+        dual_step(work, eta, prices, np.float64(tuning[1]), constants)
 
 
 @small_routine
@@ -86,7 +81,7 @@ def _converge(
 ) -> None:
     weights, noise = batch.weights[sample], batch.noise[sample]
     may_undo = stopping.accelerate or stopping.guarded
-    receive(work, noise)
+    _receive(work, noise)
     rate, streak, calm, undone = sum_rate(work, weights), 0, 0, False
     if stopping.record:
         batch.curve[sample, 0] = rate
@@ -98,11 +93,11 @@ def _converge(
             add(work.precoder, work.previous, -streak / (streak + 3))
             project(work, constants)
         if streak or undone:
-            receive(work, noise)
+            _receive(work, noise)
         if stopping.accelerate:
             scale(work.previous, work.kept, 1.0)
-        _step(batch, sample, work, constants)
-        receive(work, noise)
+        _step(work, batch.weights[sample], batch.tuning[sample], batch.prices[sample], constants)
+        _receive(work, noise)
         new_rate = sum_rate(work, weights)
         gain = new_rate - rate
         threshold = stopping.tol * min(abs(rate), 1 / batch.weight_unit[sample])

@@ -117,12 +117,29 @@ def add(out: Array, source: Array, factor: float) -> None:
         store(out, 0, index, add_scaled(load(out, 0, index), factor, load(source, 0, index)))
 
 
-@routine
+@small_routine
 def copy(out: Array, source: Array) -> None:
-    """Copy between a padded and an unpadded matrix, of any precision."""
+    """Copy between a padded and an unpadded matrix."""
+    columns, width = min(out.shape[1], source.shape[1]), register_width(out)
+    for row in span(0, len(out)):
+        for column in range(0, columns & -width, width):
+            store(out, row, column, load(source, row, column))
+        for tail in span(columns & -width, columns):
+            out[row, tail] = source[row, tail]
+
+
+@small_routine
+def convert(out: Array, source: Array) -> None:
+    """`copy`, into another precision."""
     for row in span(0, len(out)):
         for column in span(0, min(out.shape[1], source.shape[1])):
             out[row, column] = source[row, column]
+
+
+@small_routine
+def times(value: complex, factor: float) -> complex:
+    """Numba would make the real factor complex first."""
+    return complex(value.real * factor, value.imag * factor)
 
 
 @routine
@@ -161,10 +178,9 @@ def inner_product(left: Array, right: Array) -> float:
     return result
 
 
-@routine
+@small_routine
 def cholesky(matrix: Array) -> None:
     """Overwrite the upper triangle of `matrix = R^H R` with `R`, its diagonal inverted."""
-    keep_compact()
     size, mode = len(matrix), SUBTRACT + ADJOINT
     for top in range(0, size, TILE):
         tile = top, min(top + TILE, size)
@@ -177,10 +193,9 @@ def cholesky(matrix: Array) -> None:
             matrix[row, row] = inverse
 
 
-@routine
+@small_routine
 def forward_substitute(matrix: Array, right: Array, triangular: bool) -> None:
     """Overwrite `right`, which may be lower `triangular`, with `R^-H right`."""
-    keep_compact()
     size, mode = len(matrix), SUBTRACT + ADJOINT
     for top in range(0, size, TILE):
         tile = top, min(top + TILE, size)
@@ -192,10 +207,9 @@ def forward_substitute(matrix: Array, right: Array, triangular: bool) -> None:
             scale_row(right, right, row, matrix[row, row].real)
 
 
-@routine
+@small_routine
 def back_substitute(matrix: Array, right: Array) -> None:
     """Overwrite the square `right` with `R^-1 right`."""
-    keep_compact()
     size = len(matrix)
     for bottom in range(size, 0, -TILE):
         tile = max(bottom - TILE, 0), bottom

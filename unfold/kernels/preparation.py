@@ -11,7 +11,7 @@ from unfold.kernels.matrices import (
     Array,
     cholesky,
     clear,
-    copy,
+    convert,
     copy_adjoint,
     forward_substitute,
     multiply,
@@ -21,11 +21,13 @@ from unfold.kernels.matrices import (
     span,
     square,
 )
-from unfold.kernels.receivers import DOUBLE_LIFT, subproblem
+from unfold.kernels.receivers import DOUBLE_LIFT, place, subproblem
 from unfold.kernels.steps import Constants, ridge
 from unfold.kernels.workspace import Work
 
 _MOST_SWEEPS = 30
+
+Modes = tuple[Array, Array, Array]  # H_k^H [M, N], its Gram matrix and eigenvectors, all double
 
 
 @small_routine
@@ -34,7 +36,7 @@ def row_space(
 ) -> None:
     """See `unfold.factored.row_space`; `scratch` is `[R, M]`, `[M, R]` and `[R, R]`, all double."""
     (size, antennas), (wide, adjoint, gram) = rows.shape, scratch
-    copy(wide, rows)
+    convert(wide, rows)
     copy_adjoint(adjoint, wide)
     for top in range(0, size, TILE):
         multiply(gram, wide, adjoint, (top, min(top + TILE, size)), (0, antennas), (top, size), SET)
@@ -43,7 +45,7 @@ def row_space(
         gram[row, row], factor[row, row] = power * DOUBLE_LIFT + (power == 0), power != 0
     cholesky(gram)
     forward_substitute(gram, wide, False)
-    copy(basis, wide)
+    convert(basis, wide)
     for row in span(0, size):
         for column in span(0, size):
             if column != row:
@@ -52,30 +54,29 @@ def row_space(
 
 
 @small_routine
-def regularised_zf(work: Work, counts: Array, vectors: Array, constants: Constants) -> None:
+def regularised_zf(work: Work, counts: Array, modes: Modes, constants: Constants) -> None:
     """Fill `precoder`, unscaled. `counts` is `[3, K]`: streams, antennas, and ones as weights."""
-    clear(work.rows)
+    clear(work.inverse)
     total = 0.0
     for user in range(work.users):
-        first, streams = user * work.streams, int(counts[0, user])
+        streams = int(counts[0, user])
         total += streams
         for stream in range(streams):
-            work.rows[first + stream, stream] = work.rows[
-                first + stream, work.user_antennas + stream
-            ] = 1
+            work.inverse[place(work, stream, stream), user] = 1
+            work.inverse[place(work, stream, work.user_antennas + stream), user] = 1
         if streams < counts[1, user]:
-            _eigenpairs(work, user, vectors)
+            _eigenpairs(work, user, modes)
             for stream in range(streams):
-                _take_strongest(work, first + stream, vectors)
+                _take_strongest(work, user, stream, modes)
     subproblem(work, counts[2])
     ridge(work, total, constants)
 
 
 @routine
-def _eigenpairs(work: Work, user: int, vectors: Array) -> None:
-    """Diagonalise `H_k H_k^H`, scaled to trace 1, in `joint`."""
+def _eigenpairs(work: Work, user: int, modes: Modes) -> None:
+    """Diagonalise `H_k H_k^H`, scaled to trace 1."""
     keep_compact()
-    size, gram, columns, reach = work.user_antennas, work.joint, work.columns, work.reach[user]
+    size, reach, (columns, gram, vectors) = work.user_antennas, work.reach[user], modes
     for row in range(size):
         for antenna in span(0, reach):
             columns[antenna, row] = work.channel[user * size + row, antenna].conjugate()
@@ -91,9 +92,9 @@ def _eigenpairs(work: Work, user: int, vectors: Array) -> None:
 
 
 @small_routine
-def _take_strongest(work: Work, row: int, vectors: Array) -> None:
-    """Move the strongest remaining mode into `rows`; see `unfold.eigenmodes.strongest_modes`."""
-    size, values, mode = work.user_antennas, work.joint, 0
+def _take_strongest(work: Work, user: int, stream: int, modes: Modes) -> None:
+    """Move the strongest remaining mode into `inverse`; see `unfold.eigenmodes.strongest_modes`."""
+    size, (_, values, vectors), mode = work.user_antennas, modes, 0
     for other in range(size):
         if values[other, other].real > values[mode, mode].real:
             mode = other
@@ -104,7 +105,9 @@ def _take_strongest(work: Work, row: int, vectors: Array) -> None:
             phase, largest = vectors[antenna, mode] * (1 / magnitude), magnitude * tilt
         tilt *= TILT
     for antenna in range(size):
-        work.rows[row, antenna] = vectors[antenna, mode].conjugate() * phase
+        work.inverse[place(work, stream, antenna), user] = (
+            vectors[antenna, mode].conjugate() * phase
+        )
     values[mode, mode] = -1
 
 

@@ -1,21 +1,33 @@
 """The receiver update and the subproblem on one sample; see `unfold.solvers.receivers`."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from unfold.kernels.lanes import keep_compact
+from unfold.kernels.lanes import (
+    add_scaled,
+    add_times_conjugate,
+    inverse_root,
+    keep_compact,
+    load,
+    register_width,
+    store,
+    zeros,
+)
 from unfold.kernels.matrices import (
-    ADJOINT,
     SET,
     TILE,
     Array,
     clear,
     multiply,
+    multiply_row,
     routine,
+    scale_row,
     small_routine,
     span,
     square,
+    times,
 )
 from unfold.kernels.workspace import Work
 from unfold.linalg import JITTER
@@ -23,27 +35,30 @@ from unfold.linalg import JITTER
 DOUBLE_LIFT = 1 + JITTER * float(np.finfo(np.float64).eps)
 
 
-@routine
+@small_routine
 def receive(work: Work, noise: Array) -> None:
-    """Fill `heard` and `rows` from `precoder`."""
-    keep_compact()
+    """Fill `heard` and `inverse` from `precoder`."""
     size, sent = len(work.heard), len(work.gain)
     for top in range(0, size, TILE):
         rows = top, min(top + TILE, size)
         reach = work.reach[(rows[1] - 1) // work.user_antennas]
         multiply(work.heard, work.channel, work.precoder, rows, (0, reach), (0, sent), SET)
-    for user in range(work.users):
-        if work.user_antennas == 1:
-            _scalar_rows(work, user, noise[user])
-        else:
-            factor_joint_covariance(work, user, noise[user])
-            for stream in range(work.streams):
-                row = user * work.streams + stream
-                inverse_row(work.rows, row, work.joint, work.user_antennas + stream)
+    if work.user_antennas == 1:
+        for user in span(0, work.users):
+            _scalar_receiver(work, user, noise[user])
+    else:
+        _matrix_receivers(work, noise)
 
 
 @small_routine
-def _scalar_rows(work: Work, user: int, noise: float) -> None:
+def place(work: Work, stream: int, column: int) -> int:
+    """The row of `inverse` that holds entry `[stream, column]` of `[L^H U^H, L^H]`."""
+    size = work.user_antennas + work.streams
+    return np.uintp((work.user_antennas + np.intp(stream)) * size + np.intp(column))
+
+
+@small_routine
+def _scalar_receiver(work: Work, user: int, noise: float) -> None:
     rest = np.float64(noise)
     for other in span(0, work.users):
         if other != user:
@@ -51,60 +66,92 @@ def _scalar_rows(work: Work, user: int, noise: float) -> None:
     signal = np.complex128(work.heard[user, user])
     total = rest + square(signal)
     scale = 1 / math.sqrt(total * rest)
-    work.rows[user, 0], work.rows[user, 1] = signal.conjugate() * scale, total * scale
+    work.inverse[0, user] = 1 / math.sqrt(total)
+    work.inverse[2, user], work.inverse[3, user] = times(signal.conjugate(), scale), total * scale
 
 
 @routine
-def factor_joint_covariance(work: Work, user: int, noise: float) -> None:
-    """Fill `joint` with the Cholesky factor of `[[J, -S], [-S^H, I]]`, its diagonal inverted."""
+def _matrix_receivers(work: Work, noise: Array) -> None:
+    """Invert the Cholesky factors of `[[J, -S], [-S^H, I]]`, a register of users at a time."""
     keep_compact()
-    antennas, sent, columns, joint = work.user_antennas, len(work.gain), work.columns, work.joint
-    for antenna in span(0, antennas):
-        row = np.uintp(user * antennas) + antenna
-        for stream in span(0, sent):
-            columns[stream, antenna] = work.heard[row, stream].conjugate()
-    multiply(joint, columns, columns, (0, antennas), (0, sent), (0, antennas), ADJOINT)
-    for antenna in span(0, antennas):
-        joint[antenna, antenna] = joint[antenna, antenna].real * DOUBLE_LIFT + noise
-    for stream in range(work.streams):
+    antennas, sent, joint = work.user_antennas, len(work.gain), work.joint
+    size = antennas + work.streams
+    clear(joint)
+    for user in span(0, joint.shape[1]):
+        for row in range(size):
+            loading = noise[user] if row < antennas and user < work.users else 1.0
+            joint[np.uintp(row * size + row), user] = np.float64(loading)
+    for user in range(work.users):
         for antenna in range(antennas):
-            joint[antennas + stream, antenna] = -columns[user * work.streams + stream, antenna]
-        for other in range(stream + 1):
-            joint[antennas + stream, antennas + other] = DOUBLE_LIFT * (other == stream)
-    _factor(joint)
+            heard, spread = work.heard[user * antennas + antenna], work.spread[antenna * sent :]
+            for stream in span(0, sent):
+                spread[stream, np.uintp(user)] = heard[stream]
+            for own in range(work.streams):
+                signal = heard[user * work.streams + own]
+                joint[(antennas + own) * size + antenna, user] = -signal.conjugate()
+    for users in range(0, work.users, register_width(joint)):
+        for row in range(antennas):
+            for column in range(row + 1):
+                sums = _dot(work.spread, row * sent, work.spread, column * sent, sent, users)
+                before = load(joint, row * size + column, users)
+                store(joint, row * size + column, users, add_scaled(before, 1.0, sums))
+    for row in range(size):
+        scale_row(joint, joint, row * size + row, DOUBLE_LIFT)
+    _factor(joint, size)
+    _invert(work.inverse, joint, size)
 
 
 @small_routine
-def _factor(matrix: Array) -> None:
-    for column in span(0, len(matrix)):
-        inverse = 1.0
-        for row in span(column, len(matrix)):
-            entry = matrix[row, column]
-            for k in span(0, column):
-                entry -= matrix[row, k] * matrix[column, k].conjugate()
-            if row == column:
-                matrix[row, column] = inverse = 1 / math.sqrt(entry.real)
-            else:
-                matrix[row, column] = complex(entry.real * inverse, entry.imag * inverse)
+def _dot(left: Array, first: int, right: Array, other: int, count: int, users: int) -> Any:
+    """The sum over `k < count` of `left[first + k] conj(right[other + k])`."""
+    sums = zeros(left)
+    for k in range(count):
+        sums = add_times_conjugate(
+            sums, load(left, first + k, users), load(right, other + k, users)
+        )
+    return sums
 
 
 @small_routine
-def inverse_row(out: Array, row: int, factor: Array, last: int) -> None:
-    """Write row `last` of the inverse of `factor`, up to its diagonal, to `out[row]`."""
-    out[row, last] = factor[last, last]
-    for done in range(last, 0, -1):
-        column, entry = np.uintp(done - 1), 0j
-        for k in span(done, last + 1):
-            entry -= out[np.uintp(row), k] * factor[k, column]
-        inverse = factor[column, column].real
-        out[np.uintp(row), column] = complex(entry.real * inverse, entry.imag * inverse)
+def _factor(joint: Array, size: int) -> None:
+    """Cholesky in place, leaving the diagonal inverted."""
+    for column in range(size):
+        for row in range(column, size):
+            for users in range(0, joint.shape[1], register_width(joint)):
+                sums = _dot(joint, row * size, joint, column * size, column, users)
+                entry = add_scaled(load(joint, row * size + column, users), -1.0, sums)
+                if row == column:
+                    entry = inverse_root(entry)
+                else:
+                    pivot = load(joint, column * size + column, users)
+                    entry = add_times_conjugate(zeros(joint), entry, pivot)
+                store(joint, row * size + column, users, entry)
+
+
+@small_routine
+def _invert(inverse: Array, factor: Array, size: int) -> None:
+    # The factor's conjugate transpose goes above its diagonal, so that columns can be read as rows.
+    for row in range(size):
+        for column in range(row):
+            for user in span(0, factor.shape[1]):
+                entry = factor[np.uintp(row * size + column), user]
+                factor[np.uintp(column * size + row), user] = -entry.conjugate()
+    for column in range(size - 1, -1, -1):
+        diagonal = column * size + column
+        for users in range(0, factor.shape[1], register_width(factor)):
+            pivot = load(factor, diagonal, users)
+            store(inverse, diagonal, users, pivot)
+            for row in range(column + 1, size):
+                first = row * size + column
+                sums = _dot(inverse, first + 1, factor, diagonal + 1, row - column, users)
+                store(inverse, first, users, add_times_conjugate(zeros(factor), sums, pivot))
 
 
 @small_routine
 def user_rate(work: Work, user: int) -> float:
     rate, root = 0.0, 1.0
     for stream in range(work.streams):
-        root *= work.rows[user * work.streams + stream, work.user_antennas + stream].real
+        root *= work.inverse[place(work, stream, work.user_antennas + stream), user].real
         if root > 1e100:
             rate, root = rate + math.log2(root), 1.0
     return 2 * (rate + math.log2(root))
@@ -127,8 +174,8 @@ def report(work: Work, out: Array) -> None:
     for user in range(work.users):
         price = signal = interference = 0.0
         for antenna in range(antennas):
-            for stream in span(user * streams, (user + 1) * streams):
-                price += square(work.rows[stream, antenna])
+            for stream in range(streams):
+                price += square(work.inverse[place(work, stream, antenna), user])
             for stream in range(sent):
                 power = square(work.heard[user * antennas + antenna, stream])
                 if user * streams <= stream < (user + 1) * streams:
@@ -139,25 +186,27 @@ def report(work: Work, out: Array) -> None:
         out[2, user], out[3, user] = signal, interference
 
 
-@routine
+@small_routine
 def subproblem(work: Work, weights: Array) -> float:
-    """Fill `gain`, `adjoint` and `target` from `rows`, and return eta."""
-    keep_compact()
+    """Fill `gain`, `adjoint` and `target` from `inverse`, and return eta."""
     antennas, streams, eta = work.user_antennas, work.streams, 0.0
     clear(work.target)
     for user in range(work.users):
-        first, root, reach = user * streams, math.sqrt(weights[user]), work.reach[user]
-        for stream in range(streams):
-            for antenna in range(antennas):
-                entry = work.rows[first + stream, antenna] * root
+        first, root, reach = np.uintp(user * streams), math.sqrt(weights[user]), work.reach[user]
+        for stream in span(0, streams):
+            for antenna in span(0, antennas):
+                entry = times(work.inverse[place(work, stream, antenna), user], root)
                 work.filters[stream, antenna] = entry
                 eta += square(entry)
-            for other in range(stream + 1):
-                entry = work.rows[first + stream, antennas + other] * root
+            for other in span(0, np.intp(stream) + 1):
+                entry = times(
+                    work.inverse[place(work, stream, np.uintp(antennas) + other), user], root
+                )
                 work.target[first + stream, first + other] = entry
         gain, channel = work.gain[first:], work.channel[user * antennas :]
-        multiply(gain, work.filters, channel, (0, streams), (0, antennas), (0, reach), SET)
-        for row in span(first, first + streams):
+        for own in range(streams):
+            multiply_row(gain, work.filters, channel, own, (0, antennas), (0, reach), SET)
+        for row in span(first, first + np.uintp(streams)):
             for antenna in span(0, reach):
                 work.adjoint[antenna, row] = work.gain[row, antenna].conjugate()
     return eta

@@ -45,9 +45,8 @@ def or_one(power: float, constants: Constants) -> float:
     return power if power > constants.negligible else 1.0
 
 
-@routine
+@small_routine
 def project(work: Work, constants: Constants) -> None:
-    keep_compact()
     antennas = len(work.precoder)
     if constants.algorithm == RWMMSE:
         power = inner_product(work.precoder, work.precoder)
@@ -58,10 +57,9 @@ def project(work: Work, constants: Constants) -> None:
             scale_row(work.precoder, work.precoder, antenna, 1 / math.sqrt(load))
 
 
-@routine
+@small_routine
 def ridge(work: Work, eta: float, constants: Constants) -> None:
     """`precoder = adjoint (gain adjoint + eta I)^-1 target`, which uses up `target`."""
-    keep_compact()
     sent, antennas = len(work.gain), len(work.precoder)
     for top in range(0, sent, TILE):
         rows = top, min(top + TILE, sent)
@@ -100,7 +98,23 @@ def sweep(work: Work, damping: float, constants: Constants) -> None:
 
 
 @routine
-def reprice(work: Work, prices: Array, exponent: float, constants: Constants) -> float:
+def dual_step(work: Work, eta: float, prices: Array, exponent: float, constants: Constants) -> None:
+    keep_compact()
+    level = 1.0
+    scale(work.spare, work.target, 1.0)
+    for _ in range(constants.rounds):
+        scale(work.target, work.spare, 1.0)
+        for antenna in range(len(prices)):
+            scale_row(work.adjoint, work.adjoint, antenna, 1 / prices[antenna])
+        ridge(work, eta, constants)
+        level = _reprice(work, prices, exponent, constants)
+    for antenna in range(len(prices)):
+        load = max(work.loads[0, antenna], level)
+        scale_row(work.precoder, work.precoder, antenna, 1 / math.sqrt(load))
+
+
+@routine
+def _reprice(work: Work, prices: Array, exponent: float, constants: Constants) -> float:
     """Undo `adjoint`'s pricing, move the prices, and return the mean load at the old ones."""
     keep_compact()
     antennas, loads, raised = len(prices), work.loads[0], work.loads[1]

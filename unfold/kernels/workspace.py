@@ -4,9 +4,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from unfold.kernels.lanes import BYTES, keep_compact
-from unfold.kernels.matrices import Array, clear, copy, routine
+from unfold.kernels.matrices import Array, clear, copy, routine, span
 
 DOUBLE = np.dtype(np.complex128)
 
@@ -23,9 +24,10 @@ class Work(NamedTuple):
     kept: Array  # the best precoder so far, [M, D]
     previous: Array  # the one before it, [M, D]
     heard: Array  # H P, [R, D]
-    columns: Array  # one user's (H_k P)^H or H_k^H, in double precision
-    joint: Array  # [N + d, N + d], in double precision
-    rows: Array  # [L^H U^H, L^H] of every user, [D, N + d], in double precision
+    # These three are in double precision, with a column for each user.
+    spread: Array  # H_k P, [N D, K]
+    joint: Array  # the covariance of what is received and sent, [(N + d)^2, K]
+    inverse: Array  # of its Cholesky factor, whose last d rows are [L^H U^H, L^H]
     filters: Array  # one user's weighted L^H U^H, [d, N]
     gain: Array  # G, [D, M]
     adjoint: Array  # G^H, [M, D]
@@ -37,10 +39,9 @@ class Work(NamedTuple):
 
 
 def padded_zeros(rows: int, columns: int, dtype: np.dtype) -> Array:
-    """A matrix whose rows start and end on register boundaries."""
+    """A matrix whose rows start and end on register boundaries, since torch aligns its memory."""
     row_bytes = -(-columns * dtype.itemsize // BYTES) * BYTES
-    raw = np.zeros(rows * row_bytes + BYTES, np.uint8)
-    return raw[-raw.ctypes.data % BYTES :][: rows * row_bytes].view(dtype).reshape(rows, -1)
+    return torch.zeros(rows, row_bytes, dtype=torch.uint8, device="cpu").numpy().view(dtype)
 
 
 def allocate(shape: tuple[int, ...], streams: int, dtype: np.dtype) -> Work:
@@ -59,9 +60,9 @@ def allocate(shape: tuple[int, ...], streams: int, dtype: np.dtype) -> Work:
         kept=matrix(antennas, sent),
         previous=matrix(antennas, sent),
         heard=matrix(heard, sent),
-        columns=matrix(max(sent, antennas), user_antennas, dtype=DOUBLE),
-        joint=matrix(joint, joint, dtype=DOUBLE),
-        rows=matrix(sent, joint, dtype=DOUBLE),
+        spread=matrix(user_antennas * sent, users, dtype=DOUBLE),
+        joint=matrix(joint**2, users, dtype=DOUBLE),
+        inverse=matrix(joint**2, users, dtype=DOUBLE),
         filters=matrix(streams, user_antennas),
         gain=matrix(sent, antennas),
         adjoint=matrix(antennas, sent),
@@ -78,12 +79,13 @@ def load_channel(work: Work, channel: Array) -> None:
     """Begin a sample. Padding is cleared too, so that nothing of one sample can reach the next."""
     keep_compact()
     copy(work.channel, channel)
-    reach = 0
-    for row in range(len(channel)):
+    reach, size = 0, work.user_antennas
+    for user in range(work.users):
         # R-WMMSE's reduced channel is triangular, which halves its products.
-        last = channel.shape[1]
-        while last > reach and channel[row, last - 1] == 0:
-            last -= 1
-        work.reach[row // work.user_antennas] = reach = last
+        for row in span(user * size, (user + 1) * size):
+            for antenna in span(reach, channel.shape[1]):
+                if channel[row, antenna] != 0:
+                    reach = np.intp(antenna) + 1
+        work.reach[user] = reach
     for matrix in (work.gain, work.adjoint, work.precoder):
         clear(matrix)
