@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +15,6 @@ Split = Literal["train", "validation", "test"]
 Model = Literal["paper", "rayleigh", "correlated", "clustered"]
 Array = Literal["linear", "planar"]
 Range = float | tuple[float, float]
-Option = TypeVar("Option")
 
 _SPLITS = ("train", "validation", "test")
 
@@ -26,6 +25,17 @@ class Batch(NamedTuple):
     link: Downlink
     estimate: Downlink  # `link` itself, when the channel is known perfectly
     error_power: Tensor | None = None  # [B, K], the variance of each entry of the error
+
+    def at_snr(self, snr_db: Tensor | float) -> "Batch":
+        """The same channels, with the noise set by the paper's SNR."""
+        noise = noise_for_snr(self.link.channel, snr_db).expand_as(self.link.noise)
+        link, estimate = self.link[...], self.estimate[...]
+        link.noise = estimate.noise = noise
+        return Batch(link, estimate, self.error_power)
+
+    def to(self, device: torch.device) -> "Batch":
+        error_power = None if self.error_power is None else self.error_power.to(device)
+        return Batch(self.link.to(device), self.estimate.to(device), error_power)
 
 
 @dataclass
@@ -215,5 +225,5 @@ def error_as_noise(batch: Batch) -> Downlink:
     return link
 
 
-def _choose(rng: np.random.Generator, options: Option | list[Option]) -> Option:
+def _choose(rng: np.random.Generator, options: Any) -> Any:
     return options[rng.integers(len(options))] if isinstance(options, list | tuple) else options

@@ -10,7 +10,6 @@ from typing import Any
 from unfold.channels import Batch, Scenario, noise_for_snr
 from unfold.commands import problem
 from unfold.commands.options import check_output, count
-from unfold.downlink import Downlink
 from unfold.experiments.compare import compare, draw, format_table, write_tensorboard
 from unfold.experiments.methods import SOLVERS, Method, load_method, parse_method
 from unfold.experiments.output import save_figure, write_csv
@@ -64,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
         audible = batch.link.channel.any(-1).any(-1)
         points = {round(10 * snr[audible].mean().item(), 2): batch}
     else:
-        points = {snr: _at_snr(batch, snr) for snr in args.snr}
+        points = {snr: batch.at_snr(snr) for snr in args.snr}
     rows = compare(methods, points, args.antenna_power is not None, problem.stopping(args))
     print(format_table(rows))
     print(
@@ -124,17 +123,6 @@ def _synthetic(args: argparse.Namespace) -> Batch:
         problem.make_link(args, x.channel, args.noise or 1.0, **defaults) for x in links
     )
     return Batch(link, estimate)
-
-
-def _at_snr(batch: Batch, snr_db: float) -> Batch:
-    noise = noise_for_snr(batch.link.channel, snr_db).expand_as(batch.link.noise)
-
-    def with_noise(link: Downlink) -> Downlink:
-        link = link[...]  # A new link on the same tensors.
-        link.noise = noise
-        return link
-
-    return Batch(with_noise(batch.link), with_noise(batch.estimate))
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -1,14 +1,13 @@
 """Options and value types that the subcommands share."""
 
 import argparse
-import math
 import re
 import tempfile
 from pathlib import Path
 
 import torch
 
-_WATTS = {"": 1.0, "W": 1.0, "mW": 1e-3, "dB": 1.0, "dBW": 1.0, "dBm": 1e-3}
+from unfold.io.units import parse_power
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
@@ -47,16 +46,7 @@ def count(text: str) -> int:
 
 
 def watts(text: str) -> float:
-    """Parse a power: linear, or with a unit. Letter case matters only between mW and MW."""
-    number, unit = re.findall(r"(?is)^(.*?)\s*(db[wm]?|m?w|)$", text.strip())[0]
-    unit = next(known for known in _WATTS if known.lower() == unit.lower())
     try:
-        value = 10 ** (float(number) / 10) if unit.startswith("dB") else float(number)
-    except (ValueError, OverflowError):
-        value = math.nan
-    if not 0 <= value < math.inf or "M" in text.removesuffix("BM"):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a power; give watts, as 1e-13, or add W, mW, dBW, dBm or dB, "
-            "as -100dBm"
-        )
-    return value * _WATTS[unit]
+        return parse_power(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None

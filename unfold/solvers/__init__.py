@@ -1,6 +1,6 @@
 """The iterative solvers, and the parts from which to write another."""
 
-from unfold.solvers.controls import Controller, Observation
+from unfold.solvers.controls import Controller, Move, Observation
 from unfold.solvers.dual import DualPAPCWMMSE
 from unfold.solvers.papc import PAPCWMMSE
 from unfold.solvers.problem import State
@@ -15,6 +15,7 @@ __all__ = [
     "WMMSE",
     "Controller",
     "DualPAPCWMMSE",
+    "Move",
     "Observation",
     "Solution",
     "Solver",

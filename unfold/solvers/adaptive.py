@@ -2,18 +2,20 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import layer_norm, silu
 
 from unfold.linalg import or_one
-from unfold.solvers.controls import Controller, Controls, Observation
+from unfold.solvers.controls import Controller, Controls, Move, Observation
 
 _WIDTH = 48
-_FEATURES = 12
-# The network's outputs are damped, so that one learning rate suits it and the scalars.
-_DAMPING = {"momentum": 0.1, "amplitude": 0.1}
+_SEEN, _MOVED = 12, 6  # features before and after the exact step
+_AFTER = ("step", "momentum", "amplitude")
+# The network's outputs are damped, so that they start to grow as gently as the scalars.
+_DAMPING = {"momentum": 0.1, "amplitude": 0.05}
 
 
 class AdaptiveController(Controller):
-    """A recurrent cell that runs once per layer for each user, with a linear head per layer.
+    """Keeps a memory for each user, and updates it before and after every exact step.
 
     Users meet only through averages, so the network follows their order and fits any number of
     them. It sees ratios and signal-to-noise levels, never a size or a physical unit.
@@ -23,61 +25,91 @@ class AdaptiveController(Controller):
 
     def __init__(self, layers: int, tunable: tuple[str, ...]) -> None:
         super().__init__(layers, tunable)
-        self.names = (*self.scalars, "weight", "amplitude")
-        self.stage = nn.Parameter(torch.zeros(layers, _WIDTH))
-        self.encode = nn.Linear(_FEATURES + _WIDTH, _WIDTH)
-        self.attend = nn.Linear(_WIDTH, _WIDTH, bias=False)
-        self.mix = nn.Linear(3 * _WIDTH, 2 * _WIDTH)
-        self.update = nn.Linear(2 * _WIDTH, _WIDTH)
-        self.heads = nn.Parameter(torch.zeros(layers, _WIDTH + _FEATURES, len(self.names)))
+        self.before = _Cell(layers, _SEEN, ("noise", "weight", *tunable))
+        self.after = _Cell(layers, _MOVED, _AFTER)
 
     def forward(
         self, layer: int, seen: Observation | None, memory: Tensor | None
     ) -> tuple[Controls, Tensor | None]:
         assert seen is not None
-        features = _features(seen)  # [B, K, F]
+        controls, _ = super().forward(layer, seen, None)
         if memory is None:
-            memory = features.new_zeros(*features.shape[:2], _WIDTH)
-        own = nn.functional.silu(self.encode(torch.cat([features, memory], -1)) + self.stage[layer])
-        mean = own.mean(1, keepdim=True)
-        focus = (self.attend(own).softmax(1) * own).sum(1, keepdim=True)
-        mixed = self.mix(torch.cat(torch.broadcast_tensors(own, mean, focus), -1))
-        memory = nn.functional.layer_norm(own + self.update(nn.functional.silu(mixed)), [_WIDTH])
+            memory = seen.rate.new_zeros(*seen.rate.shape, _WIDTH)
+        return self.before(layer, controls, _seen_features(seen), memory)
+
+    def revise(
+        self, layer: int, controls: Controls, move: Move, memory: Tensor | None
+    ) -> tuple[Controls, Tensor | None]:
+        return self.after(layer, controls, _move_features(move), memory)
+
+
+class _Cell(nn.Module):
+    """Shared by all layers, except for a bias and a linear head that starts at zero."""
+
+    def __init__(self, layers: int, features: int, names: tuple[str, ...]) -> None:
+        super().__init__()
+        self.names = names
+        self.stage = nn.Parameter(torch.zeros(layers, _WIDTH))
+        self.encode = nn.Linear(features + _WIDTH, _WIDTH, bias=False)
+        self.attend = nn.Linear(_WIDTH, _WIDTH, bias=False)
+        self.mix = nn.Linear(_WIDTH, 64)
+        self.pool = nn.Linear(2 * _WIDTH, 64, bias=False)
+        self.update = nn.Linear(64, _WIDTH)
+        self.heads = nn.Parameter(torch.zeros(layers, _WIDTH + features, len(names)))
+
+    def forward(
+        self, layer: int, controls: Controls, features: Tensor, memory: Tensor
+    ) -> tuple[Controls, Tensor]:
+        own = silu(self.encode(torch.cat([features, memory], -1)) + self.stage[layer])  # [B, K, W]
+        everyone = torch.cat([own.mean(1), (self.attend(own).softmax(1) * own).sum(1)], -1)
+        mixed = silu(self.mix(own) + self.pool(everyone)[:, None])
+        memory = layer_norm(memory + own + self.update(mixed), [_WIDTH])
         outputs = (torch.cat([memory, features], -1) @ self.heads[layer]).unbind(-1)
-        shared, _ = super().forward(layer, seen, None)
-        controls = {
-            name: shared.get(name, 0) + _DAMPING.get(name, 0.3) * output
+        added = {
+            name: controls.get(name, 0) + _DAMPING.get(name, 0.2) * output
             for name, output in zip(self.names, outputs, strict=True)
         }
-        return controls, memory
+        return controls | added, memory
 
 
-def _features(seen: Observation) -> Tensor:
-    def share(values: Tensor) -> Tensor:
-        return values / or_one(values.mean(1, keepdim=True))
+def _share(values: Tensor) -> Tensor:
+    return values / or_one(values.mean(1, keepdim=True))
 
-    weight, power = (
-        share(seen.weight / seen.streams * seen.streams),
-        share(seen.power / seen.streams),
-    )
-    price = share(seen.weight * seen.price / seen.streams)
+
+def _seen_features(seen: Observation) -> Tensor:
+    power = _share(seen.power / seen.streams) + 1e-3
+    price = _share(seen.weight * seen.price / seen.streams) + 1e-3
     level = seen.rate / seen.streams
-    mean_power = seen.power.mean(1, keepdim=True)
-    logs = torch.stack(
-        [
-            seen.gain * mean_power + 1e-3,
-            weight + 1e-2,
-            seen.streams,
-            power + 1e-3,
-            price + 1e-3,
-            (price + 1e-3) / (power + 1e-3),
-            level + 1e-2,
-            seen.price / seen.streams + 1e-3,
-            seen.signal / seen.streams + 1e-2,
-            seen.interference + 1e-1,
-            (seen.signal + 1e-6) / (seen.gain * seen.power + 1e-6) + 1e-4,
-        ],
-        -1,
-    ).log()
-    scale = logs.new_tensor([0.2, 1, 1, 0.5, 0.5, 2, 0.5, 0.5, 0.2, 0.3, 0.5])
-    return torch.cat([logs * scale, level[..., None] / 5], -1)
+    ratios = [
+        _share(seen.weight) + 1e-2,
+        seen.streams,
+        power,
+        price,
+        level + 1e-2,
+        seen.price / seen.streams + 1e-3,
+        (seen.signal + 1e-6) / (seen.gain * seen.power + 1e-6) + 1e-4,
+    ]
+    levels = [
+        seen.gain * seen.power.mean(1, keepdim=True) + 1e-3,
+        seen.signal / seen.streams + 1e-2,
+        seen.interference + 1e-1,
+    ]
+    # Price and power agree at a stationary point, so even a small imbalance must be visible.
+    imbalance = (30 * (price / power).log()).asinh() / 2
+    logs = torch.stack(ratios, -1).log() / 2, torch.stack(levels, -1).log() / 5
+    return torch.cat([*logs, torch.stack([imbalance, level / 5], -1)], -1)
+
+
+def _move_features(move: Move) -> Tensor:
+    power = move.power + 1e-6 * move.power.mean(1, keepdim=True) + 1e-12
+    step, velocity = move.step / power + 1e-9, move.velocity / power + 1e-9
+    growth = move.growth / power
+    features = [
+        step.log() / 5 + 1.5,
+        velocity.log() / 5 + 1.5,
+        (1e3 * growth).asinh() / 3,
+        growth * step.rsqrt(),
+        move.agreement / power * (step * velocity).rsqrt(),
+        (move.step.sum(1, keepdim=True).expand_as(step) + 1e-9).log() / 5 + 1.5,
+    ]
+    return torch.stack(features, -1)

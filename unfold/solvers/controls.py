@@ -32,6 +32,19 @@ class Observation(NamedTuple):
     interference: Tensor  # the sum of |H_k P_j|^2 over the other users
 
 
+class Move(NamedTuple):
+    """Where a layer's exact step would take each user's precoder `P`, `[B, K]` each.
+
+    With `S` that step and `V` the previous layer's whole move, these are real inner products.
+    """
+
+    power: Tensor  # <P, P>
+    step: Tensor  # <S, S>
+    growth: Tensor  # <S, P>
+    velocity: Tensor  # <V, V>
+    agreement: Tensor  # <S, V>
+
+
 def reception(problem: Problem, receivers: Receivers) -> Tensor:
     """The last four fields of an `Observation`, stacked as `[B, 4, K]`."""
     users, user_antennas = problem.channel.shape[1:3]
@@ -46,7 +59,7 @@ class Controller(nn.Module):
     """Learns nothing but `scalars`: one value per layer and name, shared by all users.
 
     This is `learn="scalars"`, and the base class of every other controller. A subclass that
-    sets `observes = True` is given an `Observation`.
+    sets `observes = True` is given an `Observation`, and may `revise` its controls.
     """
 
     observes = False
@@ -61,6 +74,12 @@ class Controller(nn.Module):
     ) -> tuple[Controls, Tensor | None]:
         """The controls of `layer`, and the `memory` to pass to the next one (`None` at first)."""
         return {name: values[layer] for name, values in self.scalars.items()}, memory
+
+    def revise(
+        self, layer: int, controls: Controls, move: Move, memory: Tensor | None
+    ) -> tuple[Controls, Tensor | None]:
+        """A second look at `step`, `momentum` and `amplitude`, once the exact step is known."""
+        return controls, memory
 
 
 _BUILT_IN = {

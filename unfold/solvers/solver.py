@@ -166,6 +166,13 @@ class Solver(nn.Module):
             curves[chunk] = outcome.curve
         return _unflatten(link, curves).movedim(-1, 0)
 
+    def _classic(self) -> Self:
+        """The same algorithm at the same depth, with nothing learned."""
+        with torch.random.fork_rng(devices=[]):
+            classic = type(self)(**self._settings)
+        classic.controller = classic.learn = None
+        return classic
+
     def extra_repr(self) -> str:
         return f"layers={self.layers}, learn={self.learn!r}"
 

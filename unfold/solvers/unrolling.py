@@ -1,15 +1,14 @@
 """A fixed number of layers: exact steps, bent by a controller if there is one."""
 
+import copy
 from collections.abc import Callable, Iterator
-from functools import partial
 from itertools import chain
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfold.linalg import energy
-from unfold.solvers.controls import Controller, Controls, Observation
+from unfold.solvers.controls import Controller, Controls, Move, Observation
 from unfold.solvers.convergence import where
 from unfold.solvers.problem import State
 from unfold.solvers.stepper import Stepper
@@ -18,11 +17,13 @@ from unfold.solvers.stepper import Stepper
 _LOG_BOUND = 25.0
 
 
-def unroll(stepper: Stepper, state: State, layers: int) -> Iterator[State]:
-    """Yield the feasible state after each layer."""
+def unroll(
+    stepper: Stepper, state: State, layers: int, watch: Callable[[Controls], None] | None = None
+) -> Iterator[State]:
+    """Yield the feasible state after each layer, and show its controls to `watch`."""
     solver, problem = stepper.solver, stepper.problem
-    controller = solver.controller
-    control = _beside(controller, problem.weights) if controller else None
+    users = problem.weights.shape[1]
+    controller = _beside(solver.controller, problem.weights) if solver.controller else None
     observes = controller is not None and controller.observes
     gain = energy(problem.channel, (2, 3))[..., 0, 0] if observes else None
     point = previous = state.precoder  # where the next step starts, and where the last one did
@@ -30,15 +31,25 @@ def unroll(stepper: Stepper, state: State, layers: int) -> Iterator[State]:
     controls: Controls = {}
     memory = None
     for layer in range(layers):
-        if control:
-            controls, memory = control(layer, _observation(stepper, gain, point, heard), memory)
+        if controller:
+            seen = _observation(stepper, gain, point, heard)
+            controls, memory = controller(layer, seen, memory)
         new = _controlled_step(stepper, state._replace(precoder=point), controls)
-        ahead = _extrapolate(new.precoder, point, previous, controls, problem.weights.shape[1])
-        if controls and not solver.per_antenna:
+        ahead = new.precoder
+        if controller:
+            step, velocity = ahead - point, point - previous
+            if seen:
+                pairs = (step, step), (step, point), (velocity, velocity), (step, velocity)
+                move = Move(seen.power, *(_inner(*pair, users) for pair in pairs))
+                controls, memory = controller.revise(layer, controls, move, memory)
+            ahead = _extrapolate(ahead, step, velocity, controls, users)
             # Clipping to per-antenna budgets has a kink just where the exact iterates lie, so
             # there the extrapolation only feeds the next step, which restores feasibility.
-            ahead = solver.project(ahead)
-            new = new._replace(precoder=ahead)
+            if not solver.per_antenna:
+                ahead = solver.project(ahead)
+                new = new._replace(precoder=ahead)
+        if watch:
+            watch(controls)
         new_heard = None
         if solver.guarded or (observes and layer + 1 < layers):
             new_heard = stepper.observe(ahead)
@@ -50,17 +61,21 @@ def unroll(stepper: Stepper, state: State, layers: int) -> Iterator[State]:
         yield state
 
 
-def _beside(controller: Controller, like: Tensor) -> Callable[..., Any]:
-    """The controller, with its parameters in the problem's precision and on its device."""
-    tensors = dict(chain(controller.named_parameters(), controller.named_buffers()))
+def _beside(controller: Controller, like: Tensor) -> Controller:
+    """The controller in the problem's precision and on its device, still tied to its parameters."""
     moved = {
-        name: tensor.to(like if tensor.is_floating_point() else like.device)
-        for name, tensor in tensors.items()
+        id(tensor): (tensor, tensor.to(like if tensor.is_floating_point() else like.device))
+        for tensor in chain(controller.parameters(), controller.buffers())
     }
-    if all(moved[name] is tensor for name, tensor in tensors.items()):
+    if all(old is new for old, new in moved.values()):
         return controller
-    call = partial(torch.func.functional_call, controller, moved)
-    return lambda *arguments: call(arguments)
+    return copy.deepcopy(controller, {key: new for key, (_, new) in moved.items()})
+
+
+def _inner(left: Tensor, right: Tensor, users: int) -> Tensor:
+    """The real inner product of each user's columns, `[B, K]`."""
+    products = torch.view_as_real(left.resolve_conj()) * torch.view_as_real(right.resolve_conj())
+    return products.sum(1).view(len(left), users, -1).sum(2)
 
 
 def _observation(
@@ -69,32 +84,32 @@ def _observation(
     if gain is None or heard is None:
         return None
     problem = stepper.problem
-    power = energy(point, 1)[:, 0].unflatten(1, (gain.shape[1], -1)).sum(2)
+    power = _inner(point, point, gain.shape[1])
     return Observation(gain, problem.weights, problem.streams, power, *heard.to(gain).unbind(1))
 
 
-def _factor(log: Tensor) -> Tensor:
+def control_factor(log: Tensor) -> Tensor:
     return (_LOG_BOUND * torch.tanh(log / _LOG_BOUND)).exp()
 
 
 def _controlled_step(stepper: Stepper, state: State, controls: Controls) -> State:
     weights = stepper.problem.weights
     tuning = tuple(
-        _factor(controls[name].expand_as(weights).mean(1, keepdim=True))
+        control_factor(controls[name].expand_as(weights).mean(1, keepdim=True))
         if name in controls
         else 1.0
         for name in stepper.solver.tunable
     )
     if "weight" in controls:
-        weights = weights * _factor(controls["weight"])
-    noise = _factor(controls["noise"]) if "noise" in controls else None
+        weights = weights * control_factor(controls["weight"])
+    noise = control_factor(controls["noise"]) if "noise" in controls else None
     return stepper.advance(state, weights, noise, tuning)
 
 
 def _extrapolate(
-    new: Tensor, point: Tensor, previous: Tensor, controls: Controls, users: int
+    new: Tensor, step: Tensor, velocity: Tensor, controls: Controls, users: int
 ) -> Tensor:
-    """`amplitude (point + step (new - point) + momentum (point - previous))`, user by user."""
+    """Lengthen the `step` that led to `new`, add momentum, and rescale, user by user."""
 
     def per_column(values: Tensor) -> Tensor:
         values = values.expand(len(new), users)
@@ -102,11 +117,11 @@ def _extrapolate(
 
     ahead = new
     if "step" in controls:
-        ahead = torch.addcmul(ahead, per_column(_factor(controls["step"]) - 1), new - point)
+        ahead = torch.addcmul(ahead, per_column(control_factor(controls["step"]) - 1), step)
     if "momentum" in controls:
-        ahead = torch.addcmul(ahead, per_column(controls["momentum"]), point - previous)
+        ahead = torch.addcmul(ahead, per_column(controls["momentum"]), velocity)
     if "amplitude" in controls:
-        ahead = ahead * per_column(_factor(controls["amplitude"]))
+        ahead = ahead * per_column(control_factor(controls["amplitude"]))
     return ahead
 
 
