@@ -9,7 +9,7 @@ data:
   scenario:
     model: [rayleigh, paper, correlated, correlated, clustered, clustered]
     antennas: [3, 5, 6, 12, 14, 20, 24, 48, 48, 96, 200]
-    users: [2, 2, 3, 5, 6, 7, 10, 10, 14, 20, 26]
+    users: [2, 2, 3, 5, 7, 10, 14, 20, 27, 33]
     user_antennas: [1, 2, 3, 4, 4, 4]
     streams: [1, 2, 2, 2, 4]
     snr_db: [-5, 38]
@@ -21,9 +21,10 @@ data:
     clusters: [2, 4, 8]
     angle_spread_deg: [3, 25]
     line_of_sight: [0, 0.7]
-  batch_size: 12
-  validation_size: 1024
+  batch_size: 64
+  batch_entries: 20000
+  validation_size: 768
 trainer:
-  max_steps: 10000
+  max_steps: 9000
   val_check_interval: 1000
   gradient_clip_val: 0.3

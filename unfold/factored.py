@@ -13,6 +13,7 @@ from torch.autograd.function import once_differentiable
 from unfold import kernels
 from unfold.linalg import (
     adjoint,
+    cholesky_solve,
     gram_factor,
     identity,
     invert_factor,
@@ -48,10 +49,9 @@ def row_space(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _ridge_parts(gain: Tensor, target: Tensor, eta: Tensor) -> tuple[Tensor, ...]:
-    root = invert_factor(gram_factor(gain, eta))
-    inverse, gain_adjoint = adjoint(root) @ root, adjoint(gain)
-    dual = inverse @ target
-    return inverse, gain_adjoint, dual, gain_adjoint @ dual
+    factor, gain_adjoint = gram_factor(gain, eta), adjoint(gain)
+    dual = cholesky_solve(factor, target)
+    return factor, gain_adjoint, dual, gain_adjoint @ dual
 
 
 class _Ridge(torch.autograd.Function):
@@ -66,8 +66,8 @@ class _Ridge(torch.autograd.Function):
         gain, target, eta, *parts = ctx.saved_tensors
         if torch.is_grad_enabled():
             parts = list(_ridge_parts(gain, target, eta))
-        inverse, gain_adjoint, dual, precoder = parts
-        target_grad = inverse @ (gain @ grad)
+        factor, gain_adjoint, dual, precoder = parts
+        target_grad = cholesky_solve(factor, gain @ grad)
         outside = grad - gain_adjoint @ target_grad
         gain_grad = dual @ adjoint(outside) - target_grad @ adjoint(precoder)
         return gain_grad, target_grad, -(target_grad * dual.conj()).sum(-1).real

@@ -77,6 +77,7 @@ def _entry_points(sources: str) -> list[Any]:
 
 
 _HERE = Path(__file__).parent
-_SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "linalg.py", _HERE.parent / "eigenmodes.py"]
+_CONSTANTS = ("linalg.py", "eigenmodes.py", "solvers/dual.py")  # frozen into the kernels
+_SOURCES = [*sorted(_HERE.glob("*.py")), *(_HERE.parent / name for name in _CONSTANTS)]
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES if path.exists()))
 reduce, start, iterate, differentiate = _entry_points(_DIGEST.hexdigest())

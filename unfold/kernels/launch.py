@@ -13,7 +13,6 @@ from unfold.kernels.threads import share
 from unfold.kernels.workspace import DOUBLE, Work, allocate, padded_zeros
 from unfold.linalg import JITTER, negligible
 from unfold.solvers.convergence import Stopping
-from unfold.solvers.dual import ROUNDS, price_floor
 from unfold.solvers.problem import Problem, State
 
 
@@ -57,16 +56,17 @@ def converge(
     _run(algorithm, batch, stopping)
     outputs = batch.precoder, batch.iterations, batch.converged, batch.curve
     precoder, iterations, converged, curve = map(torch.from_numpy, outputs)
-    return precoder, iterations, converged, curve
+    return precoder.to(problem.channel.dtype), iterations, converged, curve
 
 
 def advance(algorithm: str, problem: Problem, state: State, noise: Tensor, tuning: Tensor) -> State:
     """One step, with the assumed `noise` `[B, K]` and the factors `tuning` `[B, 2]`."""
     stopping = Stopping(1)
-    batch = _batch(problem, state, stopping)._replace(noise=_array(noise), tuning=_array(tuning))
+    batch = _batch(problem, state, stopping)
+    batch.noise[:], batch.tuning[:] = _array(noise), _array(tuning)
     _run(algorithm, batch, stopping)
     prices = None if state.memory is None else torch.from_numpy(batch.prices)
-    return State(torch.from_numpy(batch.precoder), prices)
+    return State(torch.from_numpy(batch.precoder).to(problem.channel.dtype), prices)
 
 
 def advance_backward(
@@ -75,7 +75,7 @@ def advance_backward(
     """The fields of `Gradients` for R-WMMSE's `advance`; the first is empty unless `channel`."""
     stopping = Stopping(0)
     batch = _batch(problem, State(precoder), stopping)
-    batch = batch._replace(noise=_array(noise), tuning=_array(tuning))
+    batch.noise[:], batch.tuning[:] = _array(noise), _array(tuning)
     out = Gradients(
         np.empty_like(batch.channel if channel else batch.channel[:0]),
         *map(np.zeros_like, (batch.weights, batch.noise, batch.tuning)),
@@ -104,16 +104,18 @@ def _array(tensor: Tensor) -> Array:
 
 
 def _batch(problem: Problem, state: State, stopping: Stopping) -> Batch:
-    weights, size = _array(problem.weights), len(problem.weights)
-    precoder = state.precoder.numpy(force=True)
+    # Only the dual update has a memory, and it works in double precision.
+    dtype = problem.channel.dtype if state.memory is None else torch.complex128
+    weights, size = _array(problem.weights.to(dtype.to_real())), len(problem.weights)
+    precoder = state.precoder.to(dtype).numpy(force=True)
     return Batch(
-        channel=_array(problem.channel.flatten(1, 2)),
+        channel=_array(problem.channel.flatten(1, 2).to(dtype)),
         weights=weights,
         noise=np.ones_like(weights),
         tuning=np.ones((size, 2), weights.dtype),
-        weight_unit=_array(problem.weight_unit),
+        weight_unit=_array(problem.weight_unit.to(dtype.to_real())),
         precoder=np.array(precoder, order="C", copy=True if stopping.max_iter else None),
-        prices=weights[:, :0].copy() if state.memory is None else _array(state.memory).copy(),
+        prices=np.empty((size, 0)) if state.memory is None else _array(state.memory).copy(),
         iterations=np.full(size, stopping.max_iter, np.int64),
         converged=np.zeros(size, bool),
         curve=np.empty((size, stopping.max_iter + 1 if stopping.record else 0)),
@@ -124,7 +126,7 @@ def _batch(problem: Problem, state: State, stopping: Stopping) -> Batch:
 def _constants(algorithm: str, like: Array) -> Constants:
     real = torch.float32 if like.dtype == np.complex64 else torch.float64
     lift = 1 + JITTER * torch.finfo(real).eps
-    return Constants(ALGORITHMS.index(algorithm), lift, negligible(real), price_floor(real), ROUNDS)
+    return Constants(ALGORITHMS.index(algorithm), lift, negligible(real))
 
 
 def _workspace(batch: Batch) -> Work:

@@ -25,6 +25,7 @@ from unfold.kernels.matrices import (
     span,
 )
 from unfold.kernels.workspace import Work
+from unfold.solvers.dual import LEAST_LOAD, PRICE_FLOOR, ROUNDS
 
 ALGORITHMS = ("rwmmse", "papc", "dual")
 RWMMSE, PAPC, DUAL = range(3)
@@ -36,8 +37,6 @@ class Constants(NamedTuple):
     algorithm: int
     lift: float  # the factor on a Gram matrix's diagonal
     negligible: float
-    price_floor: float
-    rounds: int
 
 
 @small_routine
@@ -100,34 +99,50 @@ def sweep(work: Work, damping: float, constants: Constants) -> None:
 @routine
 def dual_step(work: Work, eta: float, prices: Array, exponent: float, constants: Constants) -> None:
     keep_compact()
-    level = 1.0
+    antennas, loads, paid = len(prices), work.loads[0], work.loads[1]
     scale(work.spare, work.target, 1.0)
-    for _ in range(constants.rounds):
+    for _ in range(ROUNDS):
         scale(work.target, work.spare, 1.0)
-        for antenna in range(len(prices)):
-            scale_row(work.adjoint, work.adjoint, antenna, 1 / prices[antenna])
+        for antenna in range(antennas):
+            paid[antenna] = prices[antenna]
+            scale_row(work.adjoint, work.adjoint, antenna, 1 / paid[antenna])
         ridge(work, eta, constants)
-        level = _reprice(work, prices, exponent, constants)
+        for antenna in range(antennas):
+            scale_row(work.adjoint, work.adjoint, antenna, paid[antenna])
+            power = row_energy(work.precoder, antenna)
+            loads[antenna] = math.sqrt(power * antennas + LEAST_LOAD**2)
+        _next_prices(prices, loads, exponent)
+    level = _clipping_level(work, eta, constants)
+    for antenna in range(antennas):
+        scale_row(work.precoder, work.precoder, antenna, 1 / max(loads[antenna], level))
+
+
+@small_routine
+def _next_prices(prices: Array, loads: Array, exponent: float) -> None:
+    peak = mean = 0.0
+    for load in loads:
+        peak = max(peak, load)
     for antenna in range(len(prices)):
-        load = max(work.loads[0, antenna], level)
-        scale_row(work.precoder, work.precoder, antenna, 1 / math.sqrt(load))
+        load = loads[antenna] / peak
+        prices[antenna] *= load if exponent == 1 else load**exponent
+        mean += prices[antenna] / len(prices)
+    for antenna in range(len(prices)):
+        prices[antenna] = max(prices[antenna] / mean, PRICE_FLOOR)
 
 
-@routine
-def _reprice(work: Work, prices: Array, exponent: float, constants: Constants) -> float:
-    """Undo `adjoint`'s pricing, move the prices, and return the mean load at the old ones."""
-    keep_compact()
-    antennas, loads, raised = len(prices), work.loads[0], work.loads[1]
-    level = total = peak = 0.0
-    for antenna in range(antennas):
-        scale_row(work.adjoint, work.adjoint, antenna, prices[antenna])
-        loads[antenna] = row_energy(work.precoder, antenna) * antennas + constants.negligible
-        level += prices[antenna] * loads[antenna] / antennas
-        peak = max(peak, loads[antenna])
-    for antenna in range(antennas):
-        norm = math.sqrt(loads[antenna] / peak)
-        raised[antenna] = prices[antenna] * (norm if exponent == 1 else norm**exponent)
-        total += raised[antenna] / antennas
-    for antenna in range(antennas):
-        prices[antenna] = max(raised[antenna] / total, constants.price_floor)
-    return or_one(level, constants)
+@small_routine
+def _clipping_level(work: Work, eta: float, constants: Constants) -> float:
+    loads, prices, mean = work.loads[0], work.loads[1], 0.0
+    for antenna in range(len(loads)):
+        mean += prices[antenna] * loads[antenna] * loads[antenna] / len(loads)
+    level = lowest = math.sqrt(mean)
+    for _ in range(ROUNDS):
+        balance = clipped = 0.0
+        for antenna in range(len(loads)):
+            if loads[antenna] > level:
+                stiffness = row_energy(work.adjoint, antenna) / eta
+                balance, clipped = balance + stiffness * loads[antenna], clipped + stiffness
+            else:
+                balance -= lowest * prices[antenna]
+        level = max(lowest, balance / or_one(clipped, constants))
+    return level

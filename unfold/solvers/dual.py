@@ -4,12 +4,14 @@ import torch
 from torch import Tensor
 
 from unfold.factored import ridge
-from unfold.linalg import energy, negligible, or_one
+from unfold.linalg import energy, or_one
 from unfold.solvers.problem import State
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.solver import Solver
 
 ROUNDS = 3
+PRICE_FLOOR = 1e-6
+LEAST_LOAD = 1e-15
 
 
 class DualPAPCWMMSE(Solver):
@@ -17,7 +19,8 @@ class DualPAPCWMMSE(Solver):
 
     Each antenna has a price `lambda_m`. A layer repeats `P = A (I + G A)^-1 T`, with
     `A = diag(1 / lambda) G^H`, and multiplies each price by its antenna's load. It then clips the
-    rows to their budgets, and keeps the result unless the rate fell.
+    rows to their budgets, and keeps the result unless the rate fell. The step is always computed
+    in double precision.
 
     Args:
         layers: iterations that a call runs.
@@ -30,34 +33,41 @@ class DualPAPCWMMSE(Solver):
     _kernel: str | None = "dual"
 
     def step(self, fit: Subproblem, state: State) -> State:
-        eta, exponent = fit.eta * fit.tuning[0], fit.tuning[1]
-        prices = state.memory  # [B, M], lambda / eta
+        # A slack antenna's price nears zero, and in single precision its term drowns the others.
+        gain, target = fit.gain.to(torch.complex128), fit.target.to(torch.complex128)
+        eta, prices = (fit.eta * fit.tuning[0]).double(), state.memory  # prices: lambda / eta
         assert prices is not None
         for _ in range(ROUNDS):
-            precoder, loads, paid = *priced_precoder(fit.gain, fit.target, eta, prices), prices
-            prices = next_prices(prices, loads, exponent)
-        level = or_one((paid * loads).mean(1, keepdim=True))
-        return State(precoder * loads.maximum(level).rsqrt()[..., None], prices)
+            paid = prices
+            precoder, loads = priced_precoder(gain, target, eta, paid)
+            prices = next_prices(paid, loads, fit.tuning[1])
+        limit = _clipping_level(loads, paid, energy(gain, 1)[:, 0] / eta)
+        return State((precoder / loads.maximum(limit)[..., None]).to(fit.gain.dtype), prices)
 
     def initial_memory(self, precoder: Tensor) -> Tensor:
-        return torch.ones_like(precoder[..., 0].real)
+        return precoder.new_ones(precoder.shape[:2], dtype=torch.float64)
 
 
 def priced_precoder(
     gain: Tensor, target: Tensor, eta: Tensor, prices: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The minimiser of `|G P - T|^2 + eta sum_m prices_m |p_m|^2`, and its power over budget."""
+    """The minimiser of `|G P - T|^2 + eta sum_m prices_m |p_m|^2`, and its rows' relative norms."""
     spread = prices.rsqrt()[:, None]
     precoder = spread.mT * ridge(gain * spread, target, eta)
-    return precoder, energy(precoder, -1)[..., 0] * prices.shape[1] + negligible(prices.dtype)
+    return precoder, (energy(precoder, -1)[..., 0] * prices.shape[1] + LEAST_LOAD**2).sqrt()
 
 
 def next_prices(prices: Tensor, loads: Tensor, exponent: Tensor | float = 1.0) -> Tensor:
     """One step of dual ascent, on prices of mean 1."""
-    raised = torch.softmax(prices.log() + exponent / 2 * loads.log(), 1) * prices.shape[1]
-    return raised.clamp(min=price_floor(prices.dtype))
+    raised = torch.softmax(prices.log() + exponent * loads.log(), 1) * prices.shape[1]
+    return raised.clamp(min=PRICE_FLOOR)
 
 
-def price_floor(dtype: torch.dtype) -> float:
-    """A slack antenna's price tends to zero, and its inverse would drown all the others."""
-    return 1e-6 if dtype == torch.float64 else 1e-3
+def _clipping_level(loads: Tensor, prices: Tensor, stiffness: Tensor) -> Tensor:
+    """The load that becomes full power: clipping above it leaks, and rows below it waste power."""
+    level = lowest = (prices * loads.square()).mean(1, keepdim=True).sqrt()
+    for _ in range(ROUNDS):
+        clipped = stiffness * (loads > level)
+        balance = clipped * loads - lowest * prices * (loads <= level)
+        level = lowest.maximum(balance.sum(1, keepdim=True) / or_one(clipped.sum(1, keepdim=True)))
+    return level

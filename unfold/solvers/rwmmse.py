@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfold.downlink import Downlink
 from unfold.factored import ridge
-from unfold.linalg import gram_factor, identity, invert_factor, unit_power
+from unfold.linalg import cholesky_solve, gram_factor, identity, unit_power
 from unfold.solvers.problem import Frame, ReducedFrame, State
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.solver import Solver
@@ -50,8 +50,7 @@ class RWMMSE(Solver):
         # These forms add up strong and weak users, which single precision cannot hold.
         gain, target = fit.gain.to(torch.complex128), fit.target.to(torch.complex128)
         if self.form == "n":
-            root = invert_factor(gram_factor(gain.mH, eta))
-            precoder = root.mH @ (root @ (gain.mH @ target))
+            precoder = cholesky_solve(gram_factor(gain.mH, eta), gain.mH @ target)
         else:
             precoder = _woodbury_inverse(gain, eta.double(), fit.users) @ gain.mH @ target
         return State(unit_power(precoder).to(fit.gain.dtype))

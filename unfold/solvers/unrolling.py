@@ -7,7 +7,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from unfold.linalg import energy
+from unfold.linalg import energy, or_one
 from unfold.solvers.controls import Controller, Controls, Move, Observation
 from unfold.solvers.convergence import where
 from unfold.solvers.problem import State
@@ -45,7 +45,10 @@ def unroll(
             ahead = _extrapolate(ahead, step, velocity, controls, users)
             # Clipping to per-antenna budgets has a kink just where the exact iterates lie, so
             # there the extrapolation only feeds the next step, which restores feasibility.
-            if not solver.per_antenna:
+            if solver.per_antenna:
+                power, wanted = (or_one(energy(each, (1, 2))) for each in (ahead, new.precoder))
+                ahead = ahead * (wanted / power).sqrt()
+            else:
                 ahead = solver.project(ahead)
                 new = new._replace(precoder=ahead)
         if watch:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from unfold.downlink import Downlink
 from unfold.factored import ridge
-from unfold.linalg import energy, gram_factor, invert_factor, or_one
+from unfold.linalg import cholesky_solve, energy, gram_factor, or_one
 from unfold.solvers.problem import Frame, State
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.solver import Solver
@@ -36,6 +36,10 @@ class WMMSE(Solver):
             floor = torch.finfo(values.dtype).eps * or_one(values[:, -1:])
             right = (fit.gain @ vectors).mH @ fit.target
             values = values.maximum(floor)
+            # Where the budget does not bind, only this keeps rounding out of the null space.
+            null = values < vectors.shape[1] * floor
+            needed = (energy(right, -1) / values / values).masked_fill(null, 0).sum(1, keepdim=True)
+            right = right.masked_fill(null & (needed <= 1), 0)
             mu = _multiplier(values.double(), energy(right, -1).double()).to(values.dtype)
             precoder = vectors @ (right / (values + mu))
         if fit.gain.requires_grad:
@@ -80,8 +84,7 @@ def _differentiable_twin(fit: Subproblem, mu: Tensor, floor: Tensor) -> Tensor:
     active, mu = mu > 0, mu.maximum(floor)
     precoder = ridge(fit.gain, fit.target, mu)
     with torch.no_grad():
-        root = invert_factor(gram_factor(fit.gain, mu))
-        change = ridge(fit.gain, root.mH @ (root @ fit.target), mu)
+        change = ridge(fit.gain, cholesky_solve(gram_factor(fit.gain, mu), fit.target), mu)
         slope = 2 * (precoder.conj() * change).real.sum((1, 2))
     # The implicit function theorem: mu moves so that the power stays at its budget.
     power = energy(precoder, (1, 2))[:, 0]

@@ -78,6 +78,8 @@ class Channels(LightningDataModule):
         scenario: synthetic channels.
         file: channels from a file.
         batch_size: channels per step and device.
+        batch_entries: make the batches of large problems smaller, down to 4 channels, so that
+            they hold about this many channel entries.
         validation_size: channels that choose the best checkpoint.
         test_size: channels for the final table.
         seed: seeds the channels, and the split of a file.
@@ -88,6 +90,7 @@ class Channels(LightningDataModule):
         scenario: Scenario,
         file: ChannelFile,
         batch_size: int = 8,
+        batch_entries: int | None = None,
         validation_size: int = 128,
         test_size: int = 512,
         seed: int = 0,
@@ -96,6 +99,7 @@ class Channels(LightningDataModule):
         self.scenario, self.file, self.dtype = scenario, file, torch.complex64
         self.seed = checks.check_count("data.seed", seed, 0)
         self.batch_size = checks.check_count("data.batch_size", batch_size, 1)
+        self.batch_entries = batch_entries
         self.sizes = {
             "validation": checks.check_count("data.validation_size", validation_size, 1),
             "test": checks.check_count("data.test_size", test_size, 1),
@@ -117,7 +121,11 @@ class Channels(LightningDataModule):
         return range(max(self.trainer.max_steps, 1) * self.trainer.accumulate_grad_batches)
 
     def training_batch(self, step: int, rank: int) -> Batch:
-        return self._draw("train", step, rank, self.batch_size)
+        size = self.batch_size
+        if self.batch_entries is not None:  # a step's problem size does not depend on its batch
+            entries = self._draw("train", step, rank, 1).link.channel.numel()
+            size = min(size, max(self.batch_entries // entries, 4))
+        return self._draw("train", step, rank, size)
 
     def held_out(self, split: Split) -> list[Batch]:
         size = self.sizes[split]
