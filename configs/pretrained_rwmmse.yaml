@@ -25,6 +25,6 @@ data:
   batch_entries: 20000
   validation_size: 768
 trainer:
-  max_steps: 9000
+  max_steps: 7000
   val_check_interval: 1000
   gradient_clip_val: 0.3

@@ -17,6 +17,15 @@ def add_device(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_experiment_options(parser: argparse.ArgumentParser, folder: str) -> None:
+    add_device(parser)
+    parser.add_argument("--quick", action="store_true", help="a few small cases, as a trial")
+    parser.add_argument(
+        "--out", default=folder, help="folder for the output (default: %(default)s)"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace existing output")
+
+
 def _device(text: str) -> torch.device:
     if not re.fullmatch(r"cpu|cuda(:(0|[1-9]\d?))?", text):
         raise argparse.ArgumentTypeError(f"expected cpu, cuda or cuda:N, not {text!r}")

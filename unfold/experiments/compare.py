@@ -14,8 +14,7 @@ from tqdm import tqdm
 
 from unfold.channels import Batch
 from unfold.experiments.methods import Method
-
-Row = dict[str, Any]
+from unfold.experiments.output import Row, format_rows
 
 
 def compare(
@@ -77,21 +76,21 @@ def format_table(rows: Sequence[Row]) -> str:
         width = row[f"{key}_ci95"]
         return f"{row[key]:{sign}.4f}" + ("" if math.isnan(width) else f" +- {width:.4f}")
 
-    lines = [["SNR (dB)", "method", "sum rate", "difference", "iterations", "not converged"]]
-    lines += [
+    return format_rows(
         [
-            f"{row['snr_db']:.4g}",
-            row["method"],
-            interval(row, "rate"),
-            "reference" if row["method"] == row["reference"] else interval(row, "difference", "+"),
-            f"{row['iterations']:.1f}",
-            "" if row["unconverged"] is None else str(row["unconverged"]),
+            {
+                "SNR (dB)": f"{row['snr_db']:.4g}",
+                "method": row["method"],
+                "sum rate": interval(row, "rate"),
+                "difference": "reference"
+                if row["method"] == row["reference"]
+                else interval(row, "difference", "+"),
+                "iterations": f"{row['iterations']:.1f}",
+                "not converged": "" if row["unconverged"] is None else row["unconverged"],
+            }
+            for row in rows
         ]
-        for row in rows
-    ]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    return "\n".join(f"| {' | '.join(map(str.rjust, line, widths))} |" for line in lines)
+    )
 
 
 def draw(rows: Sequence[Row]) -> Figure:

@@ -3,14 +3,18 @@
 import csv
 import os
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from unfold.io.atomic import atomic_path
 
 CSV_FORMAT_VERSION = 1
+
+Row = dict[str, Any]
 
 
 def save_figure(figure: Figure, stem: str | os.PathLike[str]) -> None:
@@ -28,3 +32,26 @@ def write_csv(path: str | os.PathLike[str], rows: Sequence[Mapping[str, Any]]) -
         writer = csv.DictWriter(file, list(columns), lineterminator="\n")
         writer.writeheader()
         writer.writerows({**row, "format_version": CSV_FORMAT_VERSION} for row in rows)
+
+
+def format_rows(rows: Sequence[Mapping[str, Any]]) -> str:
+    """A Markdown table, which reads well in a terminal too; a missing value is a dash."""
+
+    def text(value: Any) -> str:
+        if value is None or value != value:
+            return "-"
+        return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+    lines = [list(rows[0]), *([text(value) for value in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    aligned = ([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])] for line in lines)
+    return "\n".join(f"| {' | '.join(line)} |" for line in aligned)
+
+
+def plot_curves(axes: Axes, rows: Sequence[Row], name: str, x: str, y: str) -> None:
+    """A labelled curve of `y` against `x` for each value of the column `name`."""
+    for label, marker in zip(dict.fromkeys(row[name] for row in rows), cycle("osD^vPX")):
+        points = zip(*((row[x], row[y]) for row in rows if row[name] == label), strict=True)
+        axes.plot(*points, marker=marker, fillstyle="none", label=label.replace("$", r"\$"))
+    axes.grid(alpha=0.3)

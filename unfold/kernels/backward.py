@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from unfold.kernels.lanes import keep_compact
 from unfold.kernels.loop import Batch
 from unfold.kernels.matrices import (
@@ -19,14 +21,14 @@ from unfold.kernels.matrices import (
     copy_adjoint,
     forward_substitute,
     inner_product,
+    merged_routine,
     multiply,
     routine,
     scale,
-    small_routine,
 )
 from unfold.kernels.receivers import place, receive, subproblem
 from unfold.kernels.steps import Constants, or_one, ridge
-from unfold.kernels.workspace import DOUBLE, Work, load_channel, padded_zeros
+from unfold.kernels.workspace import DOUBLE, Work, load_channel, padded_zeros, reused, workspace
 
 
 class Gradients(NamedTuple):
@@ -54,7 +56,10 @@ class BackwardWork(NamedTuple):
     product: Array
 
 
-def allocate_backward(work: Work) -> BackwardWork:
+@reused
+def backward_workspace(shape: tuple[int, ...], streams: int, dtype: np.dtype) -> BackwardWork:
+    work = workspace(shape, streams, dtype)
+
     def like(matrix: Array) -> Array:
         return padded_zeros(*matrix.shape, matrix.dtype)
 
@@ -64,7 +69,7 @@ def allocate_backward(work: Work) -> BackwardWork:
     return BackwardWork(*map(like, large), *(padded_zeros(size, size, kind) for kind in kinds))
 
 
-@small_routine
+@merged_routine
 def step_backward(
     batch: Batch, out: Gradients, sample: int, work: Work, grad: BackwardWork, constants: Constants
 ) -> None:

@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 
 from unfold.kernels import entries
-from unfold.kernels.backward import Gradients, allocate_backward
+from unfold.kernels.backward import Gradients, backward_workspace
 from unfold.kernels.loop import Batch
 from unfold.kernels.matrices import Array
-from unfold.kernels.steps import ALGORITHMS, Constants
+from unfold.kernels.steps import Constants
 from unfold.kernels.threads import share
-from unfold.kernels.workspace import DOUBLE, Work, allocate, padded_zeros
+from unfold.kernels.workspace import DOUBLE, padded_zeros, workspace
 from unfold.linalg import JITTER, negligible
 from unfold.solvers.convergence import Stopping
 from unfold.solvers.problem import Problem, State
@@ -39,9 +39,9 @@ def regularised_zf(
     counts = np.array([streams, user_antennas, [1] * users], source.real.dtype)
 
     def arguments() -> tuple:
-        work = allocate((users, size, antennas), max(streams), source.dtype)
+        work = workspace((users, size, antennas), max(streams), source.dtype)
         modes = tuple(padded_zeros(rows, size, DOUBLE) for rows in (antennas, size, size))
-        rest = counts, modes, _constants("rwmmse", source)
+        rest = counts, modes, _constants(False, source)
         return source, out.numpy(), work, rest
 
     share(entries.start, arguments, batch, users * size * (antennas * out.shape[2] + 500))
@@ -49,23 +49,25 @@ def regularised_zf(
 
 
 def converge(
-    algorithm: str, problem: Problem, state: State, stopping: Stopping
+    per_antenna: bool, problem: Problem, state: State, stopping: Stopping
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The fields of an `Outcome`."""
     batch = _batch(problem, state, stopping)
-    _run(algorithm, batch, stopping)
+    _run(per_antenna, batch, stopping)
     outputs = batch.precoder, batch.iterations, batch.converged, batch.curve
     precoder, iterations, converged, curve = map(torch.from_numpy, outputs)
     return precoder.to(problem.channel.dtype), iterations, converged, curve
 
 
-def advance(algorithm: str, problem: Problem, state: State, noise: Tensor, tuning: Tensor) -> State:
+def advance(
+    per_antenna: bool, problem: Problem, state: State, noise: Tensor, tuning: Tensor
+) -> State:
     """One step, with the assumed `noise` `[B, K]` and the factors `tuning` `[B, 2]`."""
     stopping = Stopping(1)
     batch = _batch(problem, state, stopping)
     batch.noise[:], batch.tuning[:] = _array(noise), _array(tuning)
-    _run(algorithm, batch, stopping)
-    prices = None if state.memory is None else torch.from_numpy(batch.prices)
+    _run(per_antenna, batch, stopping)
+    prices = None if batch.prices is None else torch.from_numpy(batch.prices)
     return State(torch.from_numpy(batch.precoder).to(problem.channel.dtype), prices)
 
 
@@ -83,8 +85,12 @@ def advance_backward(
     )
 
     def arguments() -> tuple:
-        work = _workspace(batch)
-        return batch, work, (out, allocate_backward(work), _constants("rwmmse", batch.channel))
+        work = workspace(*_sizes(batch))
+        return (
+            batch,
+            work,
+            (out, backward_workspace(*_sizes(batch)), _constants(False, batch.channel)),
+        )
 
     share(entries.differentiate, arguments, len(precoder), 4 * _step_cost(batch))
     return tuple(map(torch.from_numpy, out))
@@ -95,7 +101,7 @@ def observe(problem: Problem, precoder: Tensor) -> Tensor:
     stopping = Stopping(0)
     reception = np.empty((len(precoder), 4, problem.weights.shape[1]))
     batch = _batch(problem, State(precoder), stopping)._replace(reception=reception)
-    _run("rwmmse", batch, stopping)
+    _run(False, batch, stopping)
     return torch.from_numpy(reception)
 
 
@@ -115,7 +121,7 @@ def _batch(problem: Problem, state: State, stopping: Stopping) -> Batch:
         tuning=np.ones((size, 2), weights.dtype),
         weight_unit=_array(problem.weight_unit.to(dtype.to_real())),
         precoder=np.array(precoder, order="C", copy=True if stopping.max_iter else None),
-        prices=np.empty((size, 0)) if state.memory is None else _array(state.memory).copy(),
+        prices=None if state.memory is None else _array(state.memory).copy(),
         iterations=np.full(size, stopping.max_iter, np.int64),
         converged=np.zeros(size, bool),
         curve=np.empty((size, stopping.max_iter + 1 if stopping.record else 0)),
@@ -123,25 +129,24 @@ def _batch(problem: Problem, state: State, stopping: Stopping) -> Batch:
     )
 
 
-def _constants(algorithm: str, like: Array) -> Constants:
+def _constants(per_antenna: bool, like: Array) -> Constants:
     real = torch.float32 if like.dtype == np.complex64 else torch.float64
     lift = 1 + JITTER * torch.finfo(real).eps
-    return Constants(ALGORITHMS.index(algorithm), lift, negligible(real))
+    return Constants(per_antenna, lift, negligible(real))
 
 
-def _workspace(batch: Batch) -> Work:
+def _sizes(batch: Batch) -> tuple[tuple[int, int, int], int, np.dtype]:
     (_, rows, antennas), users = batch.channel.shape, batch.weights.shape[1]
-    streams = batch.precoder.shape[2] // users
-    return allocate((users, rows // users, antennas), streams, batch.channel.dtype)
+    return (users, rows // users, antennas), batch.precoder.shape[2] // users, batch.channel.dtype
 
 
 def _step_cost(batch: Batch) -> int:
     return batch.channel.shape[1] * batch.channel.shape[2] * batch.precoder.shape[2] + 2000
 
 
-def _run(algorithm: str, batch: Batch, stopping: Stopping) -> None:
+def _run(per_antenna: bool, batch: Batch, stopping: Stopping) -> None:
     def arguments() -> tuple:
-        return batch, _workspace(batch), stopping, _constants(algorithm, batch.channel)
+        return batch, workspace(*_sizes(batch)), stopping, _constants(per_antenna, batch.channel)
 
     cost = (stopping.max_iter + 1) * _step_cost(batch)
     share(entries.iterate, arguments, len(batch.channel), cost)

@@ -9,12 +9,12 @@ from unfold.kernels.matrices import (
     Array,
     add,
     copy,
+    merged_routine,
     routine,
     scale,
-    small_routine,
 )
 from unfold.kernels.receivers import receive, report, subproblem, sum_rate
-from unfold.kernels.steps import PAPC, RWMMSE, Constants, dual_step, or_one, project, ridge, sweep
+from unfold.kernels.steps import Constants, dual_step, or_one, project, ridge, sweep
 from unfold.kernels.workspace import Work, load_channel
 from unfold.solvers.convergence import Stopping
 
@@ -28,17 +28,18 @@ class Batch(NamedTuple):
     tuning: Array  # [B, 2]
     weight_unit: Array  # [B]
     precoder: Array  # [B, M, D], in and out
-    prices: Array  # [B, M], in and out
+    prices: Array | None  # [B, M], in and out, for the dual update
     iterations: Array  # [B], out
     converged: Array  # [B], out
     curve: Array  # [B, max_iter + 1], out
     reception: Array  # [B, 4, K], out
 
 
-@small_routine
+@merged_routine
 def run_sample(
     batch: Batch, sample: int, work: Work, stopping: Stopping, constants: Constants
 ) -> None:
+    weights = batch.weights[sample]
     load_channel(work, batch.channel[sample])
     copy(work.precoder, batch.precoder[sample])
     if stopping.tol > 0 or stopping.accelerate or stopping.guarded or stopping.record:
@@ -46,9 +47,7 @@ def run_sample(
     else:
         for _ in range(stopping.max_iter):
             _receive(work, batch.noise[sample])
-            _step(
-                work, batch.weights[sample], batch.tuning[sample], batch.prices[sample], constants
-            )
+            _step(work, weights, batch.tuning[sample], batch.prices, sample, constants)
     if batch.reception.size:
         _receive(work, batch.noise[sample])
         report(work, batch.reception[sample])
@@ -63,19 +62,26 @@ def _receive(work: Work, noise: Array) -> None:
 
 
 @routine
-def _step(work: Work, weights: Array, tuning: Array, prices: Array, constants: Constants) -> None:
+def _step(
+    work: Work,
+    weights: Array,
+    tuning: Array,
+    prices: Array | None,
+    sample: int,
+    constants: Constants,
+) -> None:
     keep_compact()
     eta = or_one(subproblem(work, weights), constants) * tuning[0]
-    if constants.algorithm == RWMMSE:
-        ridge(work, eta, constants)
-        project(work, constants)
-    elif constants.algorithm == PAPC:
+    if prices is not None:  # known when compiling, so the other solvers do not wait for this one
+        dual_step(work, eta, prices[sample], np.float64(tuning[1]), constants)
+    elif constants.per_antenna:
         sweep(work, np.float64(tuning[0]), constants)
     else:
-        dual_step(work, eta, prices, np.float64(tuning[1]), constants)
+        ridge(work, eta, constants)
+        project(work, constants)
 
 
-@small_routine
+@merged_routine
 def _converge(
     batch: Batch, sample: int, work: Work, stopping: Stopping, constants: Constants
 ) -> None:
@@ -96,7 +102,7 @@ def _converge(
             _receive(work, noise)
         if stopping.accelerate:
             scale(work.previous, work.kept, 1.0)
-        _step(work, batch.weights[sample], batch.tuning[sample], batch.prices[sample], constants)
+        _step(work, weights, batch.tuning[sample], batch.prices, sample, constants)
         _receive(work, noise)
         new_rate = sum_rate(work, weights)
         gain = new_rate - rate

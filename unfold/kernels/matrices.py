@@ -30,6 +30,8 @@ TILE = 4
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 routine = register_jitable(no_cfunc_wrapper=True, forceinline=False, **OPTIONS)
 small_routine = register_jitable(no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
+# For the outermost routines: Numba optimises all that a function calls once more at every level.
+merged_routine = register_jitable(inline="always", **OPTIONS)
 
 # The modes of `multiply`: the sum of any of these.
 SET, ADD, NEGATE, ADJOINT = 0, 1, 2, 4

@@ -14,6 +14,7 @@ from unfold.kernels.matrices import (
     convert,
     copy_adjoint,
     forward_substitute,
+    merged_routine,
     multiply,
     routine,
     scale_row,
@@ -30,7 +31,7 @@ _MOST_SWEEPS = 30
 Modes = tuple[Array, Array, Array]  # H_k^H [M, N], its Gram matrix and eigenvectors, all double
 
 
-@small_routine
+@merged_routine
 def row_space(
     rows: Array, factor: Array, basis: Array, scratch: tuple[Array, Array, Array]
 ) -> None:
@@ -53,7 +54,7 @@ def row_space(
         factor[row, row] = factor[row, row].real / gram[row, row].real
 
 
-@small_routine
+@merged_routine
 def regularised_zf(work: Work, counts: Array, modes: Modes, constants: Constants) -> None:
     """Fill `precoder`, unscaled. `counts` is `[3, K]`: streams, antennas, and ones as weights."""
     clear(work.inverse)

@@ -27,14 +27,11 @@ from unfold.kernels.matrices import (
 from unfold.kernels.workspace import Work
 from unfold.solvers.dual import LEAST_LOAD, PRICE_FLOOR, ROUNDS
 
-ALGORITHMS = ("rwmmse", "papc", "dual")
-RWMMSE, PAPC, DUAL = range(3)
-
 
 class Constants(NamedTuple):
     """What the torch path defines, for the precision at hand."""
 
-    algorithm: int
+    per_antenna: bool
     lift: float  # the factor on a Gram matrix's diagonal
     negligible: float
 
@@ -47,7 +44,7 @@ def or_one(power: float, constants: Constants) -> float:
 @small_routine
 def project(work: Work, constants: Constants) -> None:
     antennas = len(work.precoder)
-    if constants.algorithm == RWMMSE:
+    if not constants.per_antenna:
         power = inner_product(work.precoder, work.precoder)
         scale(work.precoder, work.precoder, 1 / math.sqrt(or_one(power, constants)))
     else:

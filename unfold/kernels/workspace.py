@@ -1,7 +1,10 @@
 """The scratch arrays in which one thread works on one sample at a time."""
 
-from functools import partial
-from typing import NamedTuple
+import math
+import threading
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -9,6 +12,7 @@ import torch
 from unfold.kernels.lanes import BYTES, keep_compact
 from unfold.kernels.matrices import Array, clear, copy, routine, span
 
+Space = TypeVar("Space")
 DOUBLE = np.dtype(np.complex128)
 
 
@@ -44,8 +48,21 @@ def padded_zeros(rows: int, columns: int, dtype: np.dtype) -> Array:
     return torch.zeros(rows, row_bytes, dtype=torch.uint8, device="cpu").numpy().view(dtype)
 
 
-def allocate(shape: tuple[int, ...], streams: int, dtype: np.dtype) -> Work:
-    """The workspace for channels `[K, N, M]` with `streams` per user."""
+def reused(allocate: Callable[..., Space]) -> Callable[..., Space]:
+    """Let each thread keep its small workspaces, which take as long to make as to use."""
+    kept = lru_cache(64)(lambda thread, *key: allocate(*key))
+
+    def get(shape: tuple[int, ...], *rest: object) -> Space:
+        if math.prod(shape) > 2**13:
+            return allocate(shape, *rest)
+        return kept(threading.get_ident(), shape, *rest)
+
+    return get
+
+
+@reused
+def workspace(shape: tuple[int, ...], streams: int, dtype: np.dtype) -> Work:
+    """For channels `[K, N, M]` with `streams` per user."""
     users, user_antennas, antennas = shape
     heard, sent, joint = users * user_antennas, users * streams, user_antennas + streams
 

@@ -30,7 +30,7 @@ class DualPAPCWMMSE(Solver):
     per_antenna = True
     guarded = True
     tunable = ("regularisation", "price_step")
-    _kernel: str | None = "dual"
+    _fused = True
 
     def step(self, fit: Subproblem, state: State) -> State:
         # A slack antenna's price nears zero, and in single precision its term drowns the others.

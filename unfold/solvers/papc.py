@@ -20,7 +20,7 @@ class PAPCWMMSE(Solver):
     """
 
     per_antenna = True
-    _kernel: str | None = "papc"
+    _fused = True
 
     def step(self, fit: Subproblem, state: State) -> State:
         limit = state.precoder.shape[1] ** -0.5

@@ -26,7 +26,7 @@ class RWMMSE(Solver):
             give the same iterates, and the first is the fastest.
     """
 
-    _kernel: str | None = "rwmmse"
+    _fused = True
     _full_power = True
 
     def __init__(
@@ -40,8 +40,7 @@ class RWMMSE(Solver):
         if form not in ("d", "n", "woodbury"):
             raise ValueError(f"form must be 'd', 'n' or 'woodbury', got {form!r}")
         self.form = form
-        if form != "d":
-            self._kernel = None
+        self._fused = self._fused and form == "d"
 
     def step(self, fit: Subproblem, state: State) -> State:
         eta = fit.eta * fit.tuning[0]

@@ -23,6 +23,7 @@ from unfold.solvers.unrolling import unroll
 
 # Matrix entries that one chunk of `solve` may hold: small for CPU caches, large to fill a GPU.
 _CPU_CHUNK, _GPU_CHUNK = 2**22, 2**26
+_FUSED_MEMBERS = {"step", "project", "initial_memory", "per_antenna", "tunable"}
 
 
 class Solution(NamedTuple):
@@ -49,7 +50,7 @@ class Solver(nn.Module):
     """Whether a step that lowers the rate is undone; its `memory` is kept all the same."""
     tunable: tuple[str, ...] = ("regularisation",)
     """Names of the learnable factors that `step` finds in `fit.tuning`."""
-    _kernel: str | None = None
+    _fused = False  # whether the kernels implement `step`
     _full_power = False  # whether a start below the budget is scaled up to it
     _settings: dict[str, Any]
 
@@ -61,8 +62,8 @@ class Solver(nn.Module):
         return solver
 
     def __init_subclass__(cls) -> None:
-        if "_kernel" not in vars(cls) and {"step", "project", "per_antenna"} & set(vars(cls)):
-            cls._kernel = None  # the parent's fused kernel would bypass the new code
+        if "_fused" not in vars(cls) and _FUSED_MEMBERS & set(vars(cls)):
+            cls._fused = False  # the parent's fused kernel would bypass the new code
 
     def __init__(self, layers: int = 6, learn: str | None = None) -> None:
         super().__init__()
@@ -88,7 +89,7 @@ class Solver(nn.Module):
         frame, stepper, state, start = self._begin(*_flatten(link, init))
         if self.layers == 0 and start is not None:
             return _unflatten(link, frame.denormalise(start))
-        if self.controller is None and stepper.untracked_kernels:
+        if self.controller is None and stepper.in_kernels:
             stopping = stopping_rule(self, link.channel.dtype, self.layers, 0, False, False)
             iterate = stepper.converge(state, stopping).precoder
         else:
@@ -197,7 +198,7 @@ class Solver(nn.Module):
         inputs = [*frame.problem, *self.parameters(), *([] if start is None else [start])]
         stepper = fastest_stepper(self, frame.problem, inputs)
         if start is None:
-            fused = self._kernel is not None and kernels.can_serve(frame.problem.channel)
+            fused = self._fused and kernels.can_serve(frame.problem.channel)
             iterate = frame.default_start(fused)
         else:
             iterate = frame.encode(unit_power(start) if self._full_power else start)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 class Stepper:
     """The torch path, which defines the algorithms."""
 
-    untracked_kernels = False
+    in_kernels = False  # whether every operation runs in the kernels
 
     def __init__(self, solver: "Solver", problem: Problem) -> None:
         self.solver, self.problem = solver, problem
@@ -48,10 +48,10 @@ class FusedStepper(Stepper):
 
     def __init__(self, solver: "Solver", problem: Problem, tracked: bool) -> None:
         super().__init__(solver, problem._replace(channel=problem.channel.contiguous()))
-        self.untracked_kernels = not tracked
+        self.in_kernels = not tracked
 
     def observe(self, precoder: Tensor) -> Tensor:
-        if not self.untracked_kernels:
+        if not self.in_kernels:
             return super().observe(precoder)
         return kernels.load().observe(self.problem, precoder)
 
@@ -60,21 +60,23 @@ class FusedStepper(Stepper):
         for index, factor in enumerate(tuning):
             factors[:, index : index + 1] = factor
         noise = torch.ones_like(weights) if noise is None else noise.expand_as(weights)
-        if not self.untracked_kernels:
+        if not self.in_kernels:
             inputs = self.problem.channel, weights, noise, factors, state.precoder
             return State(_FusedRWMMSEStep.apply(self, *inputs))
         problem = self.problem._replace(weights=weights)
-        return kernels.load().advance(self.solver._kernel, problem, state, noise, factors)
+        return kernels.load().advance(self.solver.per_antenna, problem, state, noise, factors)
 
     def converge(self, state: State, stopping: Stopping) -> Outcome:
-        return Outcome(*kernels.load().converge(self.solver._kernel, self.problem, state, stopping))
+        return Outcome(
+            *kernels.load().converge(self.solver.per_antenna, self.problem, state, stopping)
+        )
 
 
 def fastest_stepper(solver: "Solver", problem: Problem, inputs: list[Tensor]) -> Stepper:
     """The kernels if they can work on `inputs`, else the torch path."""
-    if solver._kernel is not None and kernels.can_read(*inputs):
+    if solver._fused and kernels.can_read(*inputs):
         tracked = not kernels.can_serve(*inputs)
-        if not tracked or solver._kernel == "rwmmse":
+        if not tracked or not solver.per_antenna:
             return FusedStepper(solver, problem, tracked)
     return Stepper(solver, problem)
 
@@ -86,7 +88,7 @@ class _FusedRWMMSEStep(torch.autograd.Function):
         ctx.solver, ctx.problem = stepper.solver, stepper.problem
         ctx.save_for_backward(*inputs)
         problem = stepper.problem._replace(weights=weights)
-        return kernels.load().advance("rwmmse", problem, State(precoder), noise, factors).precoder
+        return kernels.load().advance(False, problem, State(precoder), noise, factors).precoder
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:

@@ -99,7 +99,7 @@ def main(args: list[str] | None = None) -> None:
             command = _parse(arguments)
         except (argparse.ArgumentError, ValueError, TypeError, OSError) as error:
             raise SystemExit(f"error: {' '.join(str(error).split())}") from None
-        trainer, config = command.trainer, command.parser.dump(command.config, skip_none=False)
+        trainer, config = command.trainer, command.parser.dump(command.config, skip_unset=False)
         folder = checkpoint.parent if checkpoint else None
         run = Run(command.model, command.datamodule, f"# unfold config, format 1\n{config}", folder)
         trainer.callbacks.append(run)

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from torch import Tensor
 
 from unfold.channels import Batch
+from unfold.experiments.output import format_rows
 from unfold.solvers import Solver
 from unfold.solvers.controls import Controls
 from unfold.solvers.unrolling import control_factor, unroll
@@ -43,23 +44,17 @@ def table(solver: Solver, result: Evaluation, skipped_steps: int) -> str:
         label = f"{name}, {solver.layers} layers" if name == LEARNED else name
         rows.append((label, f"{rates.mean():.3f}", f"{gain.mean():+.3f} +- {spread:.3f}"))
     for name in ("classic", "accelerated"):
-        count = result.iterations_to_match(name) or _unmatched(result, name)
-        rows.append((f"{name} iterations needed to match", str(count), ""))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [f"| {a:<{widths[0]}} | {b:>{widths[1]}} | {c:>{widths[2]}} |" for a, b, c in rows]
-    lines.insert(1, f"|{'|'.join('-' * (width + 2) for width in widths)}|")
+        count = result.iterations_to_match(name)
+        shown = f"over {max(result.curves[name])}" if count is None else str(count)
+        rows.append((f"{name} iterations needed to match", shown, ""))
+    lines = format_rows([dict(zip(rows[0], row, strict=True)) for row in rows[1:]])
     notes = (
         f"{type(solver).__name__} on {len(equal_depth)} test channels, in bit/s/Hz, with 95% "
         "intervals on paired differences.\n"
         f'"Converged" uses momentum; {result.unconverged} samples hit its iteration limit.\n'
         f"Training steps skipped for a non-finite gradient: {skipped_steps}."
     )
-    return "\n".join([*lines, "", notes])
-
-
-def _unmatched(result: Evaluation, name: str) -> str:
-    matched = result.iterations_to_match(name) is not None
-    return "0" if matched else f"over {max(result.curves[name])}"
+    return f"{lines}\n\n{notes}"
 
 
 def rate_against_iteration(solver: Solver, result: Evaluation) -> Figure:

@@ -13,7 +13,7 @@ from unfold.solvers import Solver
 
 _WARM_UP_STEPS = 20
 # For `balance`: the accelerated iterations that estimate a gap, and the least gap over the rate.
-_GAP_ITERATIONS, _LEAST_GAP = 40, 0.001
+_GAP_ITERATIONS, _LEAST_GAP = 24, 0.001
 
 
 class Task(LightningModule):

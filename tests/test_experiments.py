@@ -1,0 +1,60 @@
+"""`unfold bench`, `unfold reproduce` and the generalisation grid: outputs, never speeds."""
+
+import csv
+
+import pytest
+import torch
+
+import unfold
+from unfold import cli
+from unfold.experiments import benchmark, generalisation, measuring
+
+
+def rows(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_reproduce_draws_six_figures_from_the_papers_starts(tmp_path, capsys):
+    command = ["reproduce", "--quick", "--out", str(tmp_path)]
+    assert cli.main(command) == 0
+    assert "hybrid-beamforming baseline is left out" in capsys.readouterr().out
+    assert len(list(tmp_path.iterdir())) == 6 * 3
+    link = unfold.Scenario(snr_db=10).draw(2).link
+    start = link.scale_to_antenna_power(unfold.zf(link))
+    want = link.sum_rate(unfold.PAPCWMMSE(10).trajectory(link, start)).mean(1)
+    found = [float(row["rate"]) for row in rows(tmp_path / "figure4.csv")[:11]]
+    assert found == pytest.approx(want.tolist(), rel=1e-5)
+    assert cli.main(command) == 1
+    assert "--overwrite" in capsys.readouterr().err
+
+
+def test_bench_covers_every_solver_and_sweep(tmp_path, monkeypatch):
+    def one_call(work, device, repeats=1):
+        return max(measuring.seconds(work, device), 1e-3)
+
+    monkeypatch.setattr(benchmark, "median_seconds", one_call)
+    monkeypatch.setattr(benchmark, "_QUICK_SWEEPS", {"antennas": [64], "users": [2], "batch": [1]})
+    assert cli.main(["bench", "--quick", "--budget", "0.5", "--out", str(tmp_path)]) == 0
+    table = rows(tmp_path / "bench.csv")
+    assert len({(row["sweep"], row["solver"]) for row in table}) == 3 * 6
+    assert all(float(row["iteration_us"]) > 0 for row in table)
+    claims = {row["measure"]: float(row["value"]) for row in rows(tmp_path / "claims.csv")}
+    assert 0 < claims["operator calls per layer, rwmmse"] < 60
+    assert (tmp_path / "bench.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_peak_memory_sees_a_temporary():
+    peak = measuring.peak_megabytes(lambda: torch.ones(25_000_000), torch.device("cpu"))
+    if peak != peak:
+        pytest.skip("resident memory is only measured on Linux")
+    assert peak == pytest.approx(100, abs=10)
+
+
+def test_an_untrained_model_closes_none_of_the_gap(tmp_path, monkeypatch, capsys):
+    unfold.save(unfold.RWMMSE(2, "scalars"), tmp_path / "net.pt")
+    monkeypatch.setattr(generalisation, "_GRID", (["paper"], [4], [8], [(1, 1)], [15]))
+    generalisation.main([str(tmp_path / "net.pt"), "--out", str(tmp_path / "grid.csv")])
+    (row,) = rows(tmp_path / "grid.csv")
+    assert float(row["closed"]) == pytest.approx(0, abs=1e-4)
+    assert "1 of 1 cells miss" in capsys.readouterr().out

@@ -1,0 +1,33 @@
+"""`unfold reproduce`: the paper's six figures."""
+
+import argparse
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from unfold.commands.options import add_experiment_options, check_output
+from unfold.experiments.output import save_figure, write_csv
+from unfold.experiments.paper import FIGURES, Plan
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_experiment_options(parser, "runs/paper")
+    parser.add_argument(
+        "--figure", type=int, nargs="+", choices=range(1, 7), help="only these (default: all)"
+    )
+
+
+@torch.no_grad()
+def run(args: argparse.Namespace) -> None:
+    names = [f"figure{number}" for number in args.figure] if args.figure else list(FIGURES)
+    folder, plan = Path(args.out), (Plan.quick if args.quick else Plan)(args.device)
+    for name in names:
+        for suffix in (".csv", ".pdf", ".png"):
+            check_output(folder / f"{name}{suffix}", args.overwrite)
+    for name in tqdm(names, "figures"):
+        rows, figure = FIGURES[name](plan)
+        write_csv(folder / f"{name}.csv", rows)
+        save_figure(figure, folder / name)
+    print(f"wrote {', '.join(names)} as .csv, .pdf and .png in {folder}")
+    print("The hybrid-beamforming baseline is left out: the paper does not define it.")

@@ -1,0 +1,117 @@
+"""Time and memory of every solver against antennas, users and batch size."""
+
+import math
+from collections import deque
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+import unfold
+from unfold.channels import Scenario
+from unfold.downlink import Downlink
+from unfold.experiments.measuring import median_seconds, peak_megabytes, seconds
+from unfold.experiments.methods import SOLVERS
+from unfold.experiments.output import Row, plot_curves
+from unfold.solvers import Solver
+from unfold.solvers.convergence import stopping_rule
+from unfold.solvers.unrolling import unroll
+
+_BASE = {"antennas": 64, "users": 12, "batch": 16}
+_SWEEPS = {"antennas": (64, 256, 1024, 4096), "users": (4, 8, 16, 24), "batch": (1, 16, 256, 2560)}
+_QUICK_SWEEPS = {"antennas": (64, 128), "users": (2, 4), "batch": (1, 4)}
+_MEASURES = {
+    "iteration_us": "Time per iteration and sample (µs)",
+    "to_target_ms": "Time to 99.9% per sample (ms)",
+    "peak_mb": "Peak memory of solve (MB)",
+}
+# The cubic baseline is left out where batch * M^3 is past this: an iteration would take minutes.
+_MOST_CUBIC_WORK = 2**35
+
+
+@torch.no_grad()
+def scaling(device: torch.device, budget: float, quick: bool) -> list[Row]:
+    """A row per size and solver; one that needs over `budget` seconds to its target gets NaN."""
+    solvers = {name: kind() for name, kind in SOLVERS.items()}
+    solvers |= {f"shipped {name}": unfold.load(name).to(device) for name in ("rwmmse", "papc")}
+    base = _BASE | ({"batch": 2} if quick else {})
+    sweeps = _QUICK_SWEEPS if quick else _SWEEPS
+    rows = []
+    for sweep, value in tqdm([(s, v) for s in sweeps for v in sweeps[s]], "bench", leave=False):
+        size = base | {sweep: value}
+        scenario = Scenario(antennas=size["antennas"], users=size["users"])
+        link = scenario.draw(size["batch"]).link.to(device)
+        # Targets and iteration counts come from the first samples, which is where time goes.
+        head = link[: base["batch"]]
+        targets = {
+            kind.per_antenna: 0.999
+            * kind().solve(head, tol=1e-4, accelerate=True).rate.mean().item()
+            for kind in (unfold.RWMMSE, unfold.DualPAPCWMMSE)
+        }
+        for name, solver in solvers.items():
+            if name != "wmmse" or size["batch"] * size["antennas"] ** 3 <= _MOST_CUBIC_WORK:
+                found = _measure(solver, link, head, targets[solver.per_antenna], budget)
+                rows.append({"sweep": sweep, **size, "solver": name, **found})
+    return rows
+
+
+def iteration_seconds(solver: Solver, link: Downlink) -> float:
+    """One iteration or learned layer on the whole batch, without the set-up that precedes them."""
+    device = link.channel.device
+    _, stepper, state, _ = solver._begin(link, None)
+    if solver.controller:
+        return (
+            median_seconds(lambda: deque(unroll(stepper, state, solver.layers), 1), device)
+            / solver.layers
+        )
+
+    def run(count: int) -> object:
+        rule = stopping_rule(solver, link.channel.dtype, count, 0, False, False)
+        return stepper.converge(state, rule)
+
+    first = min(seconds(lambda: run(1), device) for _ in range(2 if solver._fused else 1))
+    if first > 1:  # too slow to repeat, and too slow for warm-up to matter
+        return first
+    count = min(max(round(0.15 / first), 1), 200)
+    return median_seconds(lambda: run(count), device) / count
+
+
+def _measure(
+    solver: Solver, link: Downlink, head: Downlink, target: float, budget: float
+) -> dict[str, Any]:
+    device, step = link.channel.device, iteration_seconds(solver, link)
+    count, length, most = None, 0, min(budget / step, 4096)
+    while count is None and max(4 * length, 16) <= most:
+        length = max(4 * length, 16)
+        reached = solver.rate_curve(head, iterations=length).mean(1) >= target
+        count = int(reached.int().argmax()) if reached.any() else None
+    total = math.nan
+    if count is not None:
+        total = median_seconds(
+            lambda: solver.solve(link, None, 0, count, progress=False), device, 3
+        )
+    depth = solver.layers if solver.controller else 1
+    return {
+        "iteration_us": 1e6 * step / len(link),
+        "iterations_to_target": count,
+        "to_target_ms": 1e3 * total / len(link),
+        "peak_mb": peak_megabytes(
+            lambda: solver.solve(link, None, 0, depth, progress=False), device
+        ),
+    }
+
+
+def draw(rows: list[Row], title: str) -> Figure:
+    figure = Figure(figsize=(12, 10), layout="constrained")
+    figure.suptitle(title)
+    labels = {"antennas": "Antennas M", "users": "Users K", "batch": "Batch size"}
+    for line, (measure, label) in zip(figure.subplots(3, 3), _MEASURES.items(), strict=True):
+        for axes, sweep in zip(line, labels, strict=True):
+            plot_curves(
+                axes, [row for row in rows if row["sweep"] == sweep], "solver", sweep, measure
+            )
+            axes.set(xlabel=labels[sweep], ylabel=label, yscale="log")
+            axes.set_xscale("log", base=2)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    return figure

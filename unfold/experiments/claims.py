@@ -1,0 +1,95 @@
+"""Single measurements that back what the documentation says about speed and memory."""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from functools import partial
+
+import torch
+
+import unfold
+from unfold.channels import Scenario
+from unfold.downlink import Downlink
+from unfold.experiments.benchmark import iteration_seconds
+from unfold.experiments.measuring import (
+    median_seconds,
+    operator_calls,
+    peak_megabytes,
+    seconds,
+    torch_path,
+)
+from unfold.experiments.methods import SOLVERS
+from unfold.experiments.output import Row
+
+Claims = Iterator[tuple[str, float]]
+
+
+@torch.no_grad()
+def measure(device: torch.device, quick: bool) -> list[Row]:
+    link = Scenario().draw(8 if quick else 256).link.to(device)
+    parts = (
+        _throughput(link),
+        _operator_calls(link[:1]),
+        _shipped_model(link),
+        _cubic_baseline(device, 128 if quick else 1024),
+        _memory(link, 100 if quick else 100_000),
+    )
+    return [{"measure": name, "value": value} for part in parts for name, value in part]
+
+
+def _throughput(link: Downlink) -> Claims:
+    device, (users, size) = link.channel.device, link.channel.shape[1:3]
+    rows, streams = users * size, sum(link.streams)
+    # Complex multiplications that an iteration needs once triangles and symmetry are used.
+    needed = rows * streams * (rows / 2 + size + 0.5 + 2 / 3 * streams) + 5 / 6 * streams**3
+    for name, path in (("fastest", nullcontext), ("torch", torch_path)):
+        with path():
+            step = iteration_seconds(unfold.RWMMSE(), link) / len(link)
+        yield f"R-WMMSE iteration, {name} path (µs per sample)", 1e6 * step
+        yield f"R-WMMSE iteration, {name} path (GFLOP/s)", 8 * needed / step / 1e9
+    square = torch.randn(1024, 1024, dtype=torch.complex64, device=device)
+    product = median_seconds(lambda: square @ square, device)
+    yield "product of 1024 x 1024 matrices (GFLOP/s)", 8 * 1024**3 / product / 1e9
+
+
+def _operator_calls(link: Downlink) -> Claims:
+    for name, kind in SOLVERS.items():
+        with torch_path():
+            one, two = (operator_calls(partial(kind(layers), link)) for layers in (1, 2))
+        yield f"operator calls per layer, {name}", two - one
+
+
+def _shipped_model(link: Downlink) -> Claims:
+    device = link.channel.device
+    model = unfold.load("rwmmse").to(device)
+    rate = link.sum_rate(model(link)).mean()
+    yield "shipped rwmmse (ms per batch)", 1e3 * median_seconds(partial(model, link), device)
+    for name, accelerate in (("classic", False), ("accelerated", True)):
+        curve = unfold.RWMMSE().rate_curve(link, iterations=1000, accelerate=accelerate).mean(1)
+        count = int((curve < rate).sum().clamp(max=1000))
+        work = partial(unfold.RWMMSE().solve, link, None, 0, count, True)
+        yield f"{name} iterations to its rate", count
+        time = median_seconds(work if accelerate else partial(unfold.RWMMSE(count), link), device)
+        yield f"{name} to its rate (ms per batch)", 1e3 * time
+
+
+def _cubic_baseline(device: torch.device, antennas: int) -> Claims:
+    link = Scenario(antennas=antennas, users=16, streams=4, snr_db=10).draw(1).link.to(device)
+    start = unfold.zf(link)
+    unfold.WMMSE(1)(link, start)
+    cubic = seconds(lambda: unfold.WMMSE().solve(link, start, 1e-3), device)
+    yield f"WMMSE to convergence at M={antennas} (s)", cubic
+    for name, path in (("fastest", nullcontext), ("torch", torch_path)):
+        with path():
+            reduced = median_seconds(lambda: unfold.RWMMSE().solve(link, start, 1e-3), device)
+        yield f"R-WMMSE is faster by, {name} path", cubic / reduced
+
+
+def _memory(link: Downlink, many: int) -> Claims:
+    device, solver = link.channel.device, unfold.RWMMSE()
+    for count in (10, 1000):
+        work = partial(solver.solve, link, None, 0, count)
+        yield f"peak memory of {count} iterations (MB)", peak_megabytes(work, device)
+    large = link[torch.arange(many) % len(link)]
+    output = many * link.channel.shape[-1] * sum(link.streams) * link.channel.itemsize / 1e6
+    peak = peak_megabytes(lambda: solver.solve(large, max_iter=10), device)
+    yield f"peak memory for {many} channels, beyond input and output (MB)", peak - output

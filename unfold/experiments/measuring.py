@@ -1,0 +1,93 @@
+"""Wall time, peak memory and operator calls."""
+
+import ctypes
+import math
+import os
+import platform
+import re
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from unfold import kernels
+
+Work = Callable[[], object]
+
+
+def seconds(work: Work, device: torch.device) -> float:
+    """One call's wall time, with the device idle before and after."""
+    synchronise = torch.cuda.synchronize if device.type == "cuda" else lambda _: None
+    synchronise(device)
+    start = time.perf_counter()
+    work()
+    synchronise(device)
+    return time.perf_counter() - start
+
+
+def median_seconds(work: Work, device: torch.device, repeats: int = 5) -> float:
+    """The median after one warm-up call; calls of over a second are repeated just once."""
+    repeats = 1 if seconds(work, device) > 1 else repeats
+    return statistics.median(seconds(work, device) for _ in range(repeats))
+
+
+def peak_megabytes(work: Work, device: torch.device) -> float:
+    """What a call adds at its peak: CUDA allocations, or resident memory (Linux only, else NaN)."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        work()
+        return (torch.cuda.max_memory_allocated(device) - before) / 1e6
+    try:
+        ctypes.CDLL("libc.so.6").malloc_trim(0)  # memory that is free but resident would be reused
+        Path("/proc/self/clear_refs").write_text("5")
+    except OSError:
+        return math.nan
+    before = _resident_peak()
+    work()
+    return (_resident_peak() - before) / 1e6
+
+
+def _resident_peak() -> int:
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def operator_calls(work: Work) -> int:
+    """How many torch operators a call runs, leaving out those that only make a view."""
+
+    class Counter(TorchDispatchMode):
+        calls = 0
+
+        def __torch_dispatch__(
+            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            self.calls += not func.is_view and "_unsafe_view" not in func.__name__
+            return func(*args, **(kwargs or {}))
+
+    counter = Counter()
+    with counter:
+        work()
+    return counter.calls
+
+
+@contextmanager
+def torch_path() -> Iterator[None]:
+    before = os.environ.get(kernels.SWITCH, "1")
+    os.environ[kernels.SWITCH] = "0"
+    try:
+        yield
+    finally:
+        os.environ[kernels.SWITCH] = before
+
+
+def describe_machine(device: torch.device) -> str:
+    if device.type == "cuda":
+        return f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}"
+    path = "fused kernels" if kernels.available() else "torch path"
+    threads = torch.get_num_threads()
+    return f"{platform.machine()} CPU, {threads} threads, torch {torch.__version__}, {path}"
