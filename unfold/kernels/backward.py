@@ -61,7 +61,7 @@ def backward_workspace(shape: tuple[int, ...], streams: int, dtype: np.dtype) ->
     work = workspace(shape, streams, dtype)
 
     def like(matrix: Array) -> Array:
-        return padded_zeros(*matrix.shape, matrix.dtype)
+        return padded_zeros(len(matrix), matrix.shape[1], matrix.dtype)
 
     large = work.channel, work.precoder, work.gain, work.adjoint, work.heard, work.target
     size = work.user_antennas + work.streams

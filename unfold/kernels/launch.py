@@ -80,17 +80,15 @@ def advance_backward(
     batch.noise[:], batch.tuning[:] = _array(noise), _array(tuning)
     out = Gradients(
         np.empty_like(batch.channel if channel else batch.channel[:0]),
-        *map(np.zeros_like, (batch.weights, batch.noise, batch.tuning)),
+        np.zeros_like(batch.weights),
+        np.zeros_like(batch.noise),
+        np.zeros_like(batch.tuning),
         np.array(grad.numpy(force=True), order="C"),
     )
 
     def arguments() -> tuple:
-        work = workspace(*_sizes(batch))
-        return (
-            batch,
-            work,
-            (out, backward_workspace(*_sizes(batch)), _constants(False, batch.channel)),
-        )
+        rest = out, backward_workspace(*_sizes(batch)), _constants(False, batch.channel)
+        return batch, workspace(*_sizes(batch)), rest
 
     share(entries.differentiate, arguments, len(precoder), 4 * _step_cost(batch))
     return tuple(map(torch.from_numpy, out))

@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numba import njit
 from numba.extending import register_jitable
 
 from unfold.kernels.lanes import (
@@ -31,17 +32,22 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_n
 routine = register_jitable(no_cfunc_wrapper=True, forceinline=False, **OPTIONS)
 small_routine = register_jitable(no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
 # For the outermost routines: Numba optimises all that a function calls once more at every level.
-merged_routine = register_jitable(inline="always", **OPTIONS)
+merged_routine = njit(inline="always")
 
 # The modes of `multiply`: the sum of any of these.
 SET, ADD, NEGATE, ADJOINT = 0, 1, 2, 4
 SUBTRACT = ADD + NEGATE
 
 
+# Numba adds a signed and an unsigned integer as floats, so the two are converted by hand.
+signed: Any = np.intp
+unsigned: Any = np.uintp
+
+
 @small_routine
 def span(first: int, last: int) -> range:
     """An unsigned range, which spares every access the check for a negative index."""
-    return range(np.uintp(first), np.uintp(last))
+    return range(unsigned(first), unsigned(last))
 
 
 @small_routine

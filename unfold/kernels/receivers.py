@@ -24,10 +24,12 @@ from unfold.kernels.matrices import (
     multiply_row,
     routine,
     scale_row,
+    signed,
     small_routine,
     span,
     square,
     times,
+    unsigned,
 )
 from unfold.kernels.workspace import Work
 from unfold.linalg import JITTER
@@ -54,7 +56,7 @@ def receive(work: Work, noise: Array) -> None:
 def place(work: Work, stream: int, column: int) -> int:
     """The row of `inverse` that holds entry `[stream, column]` of `[L^H U^H, L^H]`."""
     size = work.user_antennas + work.streams
-    return np.uintp((work.user_antennas + np.intp(stream)) * size + np.intp(column))
+    return unsigned((work.user_antennas + signed(stream)) * size + signed(column))
 
 
 @small_routine
@@ -80,12 +82,12 @@ def _matrix_receivers(work: Work, noise: Array) -> None:
     for user in span(0, joint.shape[1]):
         for row in range(size):
             loading = noise[user] if row < antennas and user < work.users else 1.0
-            joint[np.uintp(row * size + row), user] = np.float64(loading)
+            joint[unsigned(row * size + row), user] = np.float64(loading)
     for user in range(work.users):
         for antenna in range(antennas):
             heard, spread = work.heard[user * antennas + antenna], work.spread[antenna * sent :]
             for stream in span(0, sent):
-                spread[stream, np.uintp(user)] = heard[stream]
+                spread[stream, unsigned(user)] = heard[stream]
             for own in range(work.streams):
                 signal = heard[user * work.streams + own]
                 joint[(antennas + own) * size + antenna, user] = -signal.conjugate()
@@ -134,8 +136,8 @@ def _invert(inverse: Array, factor: Array, size: int) -> None:
     for row in range(size):
         for column in range(row):
             for user in span(0, factor.shape[1]):
-                entry = factor[np.uintp(row * size + column), user]
-                factor[np.uintp(column * size + row), user] = -entry.conjugate()
+                entry = factor[unsigned(row * size + column), user]
+                factor[unsigned(column * size + row), user] = -entry.conjugate()
     for column in range(size - 1, -1, -1):
         diagonal = column * size + column
         for users in range(0, factor.shape[1], register_width(factor)):
@@ -192,21 +194,21 @@ def subproblem(work: Work, weights: Array) -> float:
     antennas, streams, eta = work.user_antennas, work.streams, 0.0
     clear(work.target)
     for user in range(work.users):
-        first, root, reach = np.uintp(user * streams), math.sqrt(weights[user]), work.reach[user]
+        first, root, reach = unsigned(user * streams), math.sqrt(weights[user]), work.reach[user]
         for stream in span(0, streams):
             for antenna in span(0, antennas):
                 entry = times(work.inverse[place(work, stream, antenna), user], root)
                 work.filters[stream, antenna] = entry
                 eta += square(entry)
-            for other in span(0, np.intp(stream) + 1):
+            for other in span(0, signed(stream) + 1):
                 entry = times(
-                    work.inverse[place(work, stream, np.uintp(antennas) + other), user], root
+                    work.inverse[place(work, stream, unsigned(antennas) + other), user], root
                 )
                 work.target[first + stream, first + other] = entry
         gain, channel = work.gain[first:], work.channel[user * antennas :]
         for own in range(streams):
             multiply_row(gain, work.filters, channel, own, (0, antennas), (0, reach), SET)
-        for row in span(first, first + np.uintp(streams)):
+        for row in span(first, first + unsigned(streams)):
             for antenna in span(0, reach):
                 work.adjoint[antenna, row] = work.gain[row, antenna].conjugate()
     return eta

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from unfold.kernels.lanes import BYTES, keep_compact
-from unfold.kernels.matrices import Array, clear, copy, routine, span
+from unfold.kernels.matrices import Array, clear, copy, routine, signed, span
 
 Space = TypeVar("Space")
 DOUBLE = np.dtype(np.complex128)
@@ -102,7 +102,7 @@ def load_channel(work: Work, channel: Array) -> None:
         for row in span(user * size, (user + 1) * size):
             for antenna in span(reach, channel.shape[1]):
                 if channel[row, antenna] != 0:
-                    reach = np.intp(antenna) + 1
+                    reach = signed(antenna) + 1
         work.reach[user] = reach
     for matrix in (work.gain, work.adjoint, work.precoder):
         clear(matrix)

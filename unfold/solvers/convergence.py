@@ -123,4 +123,5 @@ def _sum_rate(problem: Problem, receivers: Receivers) -> Tensor:
 
 
 def _take(record: Record, index: Tensor) -> Record:
-    return type(record)(*(None if field is None else field[index] for field in record))
+    rebuild: Any = type(record)
+    return rebuild(*(None if field is None else field[index] for field in record))

@@ -223,9 +223,11 @@ class Solver(nn.Module):
             state = new
         rule = stopping_rule(self, link.channel.dtype, max_iter - learned, tol, accelerate, record)
         outcome = stepper.converge(state, rule)
-        unmoved = max_iter == 0 and start is not None
+        precoder = frame.decode(outcome.precoder)
+        if max_iter == 0 and start is not None:
+            precoder = frame.denormalise(start)
         return outcome._replace(
-            precoder=frame.denormalise(start) if unmoved else frame.decode(outcome.precoder),
+            precoder=precoder,
             iterations=outcome.iterations + learned,
             curve=torch.cat([*early, outcome.curve * frame.problem.weight_unit[:, None]], 1),
         )

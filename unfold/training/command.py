@@ -15,6 +15,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
+from unfold.solvers import Solver
 from unfold.training.config_files import RESUME_FLAGS, expand
 from unfold.training.data import Channels
 from unfold.training.run import BEST, LAST, Run
@@ -102,12 +103,13 @@ def main(args: list[str] | None = None) -> None:
         trainer, config = command.trainer, command.parser.dump(command.config, skip_unset=False)
         folder = checkpoint.parent if checkpoint else None
         run = Run(command.model, command.datamodule, f"# unfold config, format 1\n{config}", folder)
-        trainer.callbacks.append(run)
+        trainer.callbacks.append(run)  # type: ignore[attr-defined]
         try:
             trainer.fit(command.model, command.datamodule, ckpt_path=checkpoint, weights_only=True)
             if trainer.is_global_zero:
                 print("Testing the best checkpoint against the classic iteration...", flush=True)
-                print(f"\n{run.finish(trainer, _hyperparameters(command.config))}\n")
+                settings = _hyperparameters(command.config, command.model.solver)
+                print(f"\n{run.finish(trainer, settings)}\n")
                 folder = run.folder.absolute()
                 print(f'Load it:  unfold.load("{(folder / BEST).as_posix()}")')
                 print(f'View it:  {_tensorboard()} --logdir "{folder}"')
@@ -153,13 +155,23 @@ def _environment() -> Iterator[None]:
         yield
 
 
-def _hyperparameters(config: Any) -> dict[str, Any]:
-    unused = "data.scenario." if config.data.file.path else "data.file."
-    wanted = ("model.", "data.", "trainer.max_steps", "trainer.devices")
+def _hyperparameters(config: Any, solver: Solver) -> dict[str, Any]:
+    file, scenario = config.data.file.path, config.data.scenario
+    # TensorBoard shows the first five in alphabetical order, and capitals come first.
+    settings = {
+        "Channels": file or f"M={scenario.antennas} K={scenario.users} {scenario.snr_db} dB",
+        "Layers": solver.layers,
+        "Learn": solver.learn,
+        "Solver": type(solver).__name__,
+        "Steps": config.trainer.max_steps,
+    }
+    unused = "data.scenario." if file else "data.file."
+    for key, value in config.items():
+        if key.startswith(("model.", "data.", "trainer.devices")) and not key.startswith(unused):
+            settings[key.replace(".init_args", "")] = value
     return {
-        key.replace(".init_args", ""): value if isinstance(value, int | float) else str(value)
-        for key, value in config.items()
-        if key.startswith(wanted) and not key.startswith(unused)
+        key: value if isinstance(value, int | float) else str(value)
+        for key, value in settings.items()
     }
 
 

@@ -41,7 +41,7 @@ def read_config(path: Path) -> dict[str, Any]:
     if not path.is_file() or path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"there is no config file at {path}; pass a YAML file, as in configs/")
     try:
-        config = _clean(yaml.safe_load(_decode(path.read_bytes())) or {})
+        config = _clean(yaml.safe_load(_decode(path.read_bytes())))
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path} is not a valid config: {' '.join(str(error).split())}") from None
     if not isinstance(config, dict):
@@ -52,7 +52,8 @@ def read_config(path: Path) -> dict[str, Any]:
 def _decode(raw: bytes) -> str:
     # JSON's detection covers UTF-8, UTF-16 and UTF-32, with or without a byte-order mark.
     text = codecs.decode(raw, json.detect_encoding(raw), errors="replace")
-    return text.replace("\N{NO-BREAK SPACE}", " ").replace("\t", " ").rstrip("\x1a")
+    text = text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+    return re.sub(r"(?<=\S)[ \t]*\t", " ", text)  # a tab that indents stays an error
 
 
 def _clean(value: Any) -> Any:

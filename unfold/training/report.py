@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -25,7 +26,7 @@ from unfold.training.evaluation import (
 
 _RATE = "Mean sum rate (bit/s/Hz)"
 _SNRS_DB = (-10, 0, 10, 20, 30, 40)
-_STYLES = {
+_STYLES: dict[str, dict[str, Any]] = {
     LEARNED: {"color": "C3", "marker": "o"},
     "classic": {"color": "C0"},
     "accelerated": {"color": "C2"},
@@ -58,10 +59,16 @@ def table(solver: Solver, result: Evaluation, skipped_steps: int) -> str:
 
 
 def rate_against_iteration(solver: Solver, result: Evaluation) -> Figure:
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    figure = Figure(figsize=(5.4, 3.7), layout="constrained")
     axes = figure.subplots()
     for name, curve in result.curves.items():
-        axes.plot(list(curve), list(curve.values()), label=name, **_STYLES[name])
+        counts, rates, style = list(curve), list(curve.values()), _STYLES[name]
+        if name == LEARNED:  # the layers before the last may give up rate on purpose
+            axes.plot(
+                counts, rates, **style, alpha=0.3, markersize=3, label="learned, inner layers"
+            )
+            counts, rates = counts[-1:], rates[-1:]
+        axes.plot(counts, rates, label=name, **style)
     for name in (CONVERGED, REMEDY):
         if name in result.rates:
             axes.axhline(result.rates[name].mean().item(), label=name, **_STYLES[name])
@@ -69,7 +76,7 @@ def rate_against_iteration(solver: Solver, result: Evaluation) -> Figure:
     if count := result.iterations_to_match("classic"):
         rate = result.curves[LEARNED][solver.layers]
         axes.plot([solver.layers, count], [rate, rate], ":", color="grey")
-        title += f": {solver.layers} layers match {count} iterations"
+        title += f":\n{solver.layers} layers match {count} iterations"
     axes.set_xscale("symlog", linthresh=1, linscale=0.3)
     longest = max(max(curve) for curve in result.curves.values())
     ticks = [tick for tick in (0, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000) if tick <= longest]
@@ -89,7 +96,7 @@ def rate_against_snr(solver: Solver, batches: Sequence[Batch]) -> Figure:
         rates = baselines(solver, moved)[0] | {LEARNED: learned_rates(solver, moved)}
         for name, values in rates.items():
             means[name].append(values.mean().item())
-    figure = Figure(figsize=(9, 4.2), layout="constrained")
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)
     reference = torch.tensor(means[equal_depth_name("classic", solver)])
     for name, curve in means.items():
@@ -97,11 +104,11 @@ def rate_against_snr(solver: Solver, batches: Sequence[Batch]) -> Figure:
         left.plot(_SNRS_DB, curve, label=name, **style)
         right.plot(_SNRS_DB, torch.tensor(curve) - reference, **style)
     left.set(title=f"{sum(len(batch.link) for batch in batches)} test channels", ylabel=_RATE)
-    right.set(title="Gain over classic at equal depth", ylabel="Difference (bit/s/Hz)")
+    right.set(title="Gain at equal depth", ylabel="Difference (bit/s/Hz)")
     for axes in (left, right):
         axes.set_xlabel("SNR (dB)")
         axes.grid(alpha=0.3)
-    left.legend()
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
@@ -117,10 +124,14 @@ def controls_per_layer(solver: Solver, batch: Batch) -> Figure | None:
     names = list(dict.fromkeys(name for controls in layers for name in controls))
     if not names:
         return None
-    figure = Figure(figsize=(9, 2.6 * -(-len(names) // 4)), layout="constrained")
-    figure.suptitle("Learned controls: median and 10-90% of users; dashed is the classic iteration")
+    columns = 2 if len(names) <= 4 else 3
+    rows = -(-len(names) // columns)
+    figure = Figure(figsize=(2.7 * columns, 0.5 + 1.9 * rows), layout="constrained")
+    figure.suptitle(
+        "Learned controls: median and 10-90% of users;\ndashed is the classic iteration"
+    )
     for place, name in enumerate(names, 1):
-        axes = figure.add_subplot(-(-len(names) // 4), min(len(names), 4), place)
+        axes = figure.add_subplot(rows, columns, place)
         values = torch.stack([_deciles(controls.get(name)) for controls in layers], 1)
         neutral = 0 if name == "momentum" else 1
         low, median, high = (control_factor(values) if neutral else values).tolist()

@@ -8,6 +8,7 @@ from lightning.pytorch import Callback, Trainer
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from unfold.experiments.output import save_figure
 from unfold.io import models
 from unfold.io.atomic import atomic_path
 from unfold.training import evaluation, report
@@ -52,7 +53,8 @@ class Run(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         step, interval = trainer.global_step, trainer.val_check_interval or 1.0
-        if trainer.is_global_zero and step % (trainer.log_every_n_steps or 1) == 0:
+        every = trainer.log_every_n_steps or 1  # type: ignore[attr-defined]
+        if trainer.is_global_zero and step % every == 0:
             rate = trainer.callback_metrics["training_rate"]
             self._writer(LEARNED, step).add_scalar("4 training/sum rate of the batch", rate, step)
         if isinstance(interval, float):
@@ -122,15 +124,16 @@ class Run(Callback):
             self._writer(LEARNED, step),
         )
         figures = {
-            "2 test/a. rate against layer or iteration": report.rate_against_iteration(
-                solver, result
-            ),
-            "2 test/b. rate against SNR": report.rate_against_snr(solver, batches[:2]),
-            "2 test/c. controls per layer": report.controls_per_layer(solver, batches[0]),
+            "a. rate against layer or iteration": report.rate_against_iteration(solver, result),
+            "b. rate against SNR": report.rate_against_snr(solver, batches[:2]),
+            "c. controls per layer": report.controls_per_layer(solver, batches[0]),
         }
-        for tag, figure in figures.items():
+        for stem, (title, figure) in zip(
+            ("depth", "snr", "controls"), figures.items(), strict=True
+        ):
             if figure is not None:
-                writer.add_figure(tag, figure, step, close=False)
+                writer.add_figure(f"2 test/{title}", figure, step, close=False)
+                save_figure(figure, self.folder / stem)
         writer.add_text("test results", text, step)
         metrics = {
             "3 final/learned rate": result.rates[LEARNED],
