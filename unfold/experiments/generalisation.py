@@ -49,13 +49,29 @@ def grid(model: Solver, samples: int) -> Iterator[Row]:
         )
 
 
+def summary(rows: list[Row]) -> str:
+    """The cells that miss the target, or else the nearest; and the worst against equal depth."""
+    missing = [row for row in rows if not row["passes"]]
+    open_cells = [row for row in rows if row["learned"] < 0.999 * row["long_run"]] or rows
+    nearest = sorted(open_cells, key=lambda row: row["closed"])[: max(len(missing), 1)]
+    worst = min(rows, key=lambda row: row["learned"] / row["equal_depth"])
+    below = sum(row["learned"] < row["equal_depth"] for row in rows)
+    return (
+        f"{format_rows([*nearest, worst])}\n{len(missing)} of {len(rows)} cells miss the target; "
+        f"{below} are below equal depth, the last row by most."
+    )
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help="a checkpoint, or the shipped rwmmse or papc")
     parser.add_argument("--samples", type=int, default=32, help="channels per cell of the grid")
     parser.add_argument("--out", default="runs/generalisation.csv", help="a row for each cell")
     parser.add_argument(
-        "--file", nargs=4, metavar=("PATH", "AXES", "NOISE", "POWER"), help="not the grid"
+        "--file",
+        nargs=4,
+        metavar=("PATH", "AXES", "NOISE", "POWER"),
+        help="instead of the grid; write a power below 1 mW in watts, as 2e-13",
     )
     parser.add_argument("--streams", type=int, help="per user, for a file")
     args = parser.parse_args(arguments)
@@ -68,10 +84,7 @@ def main(arguments: list[str] | None = None) -> None:
         return
     rows = list(grid(model, args.samples))
     write_csv(args.out, rows)
-    failing = [row for row in rows if not row["passes"] or row["learned"] < row["equal_depth"]]
-    open_cells = [row for row in rows if row["learned"] < 0.999 * row["long_run"]] or rows
-    print(format_rows(failing or [min(open_cells, key=lambda row: row["closed"])]))
-    print(f"{len(failing)} of {len(rows)} cells miss the target or lose to equal depth")
+    print(summary(rows))
 
 
 if __name__ == "__main__":
