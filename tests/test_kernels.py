@@ -14,6 +14,7 @@ LINKS = {
     "default size": lambda: unfold.Scenario().draw(2, dtype=torch.complex128).link,
     "single antennas": lambda: Downlink(gaussian(3, 5, 1, 7), 0.1),
     "wide users": lambda: Downlink(gaussian(2, 2, 9, 21), 0.3, streams=5),
+    "long array": lambda: Downlink(gaussian(2, 2, 2, 384), 30.0),
     "overloaded": lambda: Downlink(gaussian(2, 9, 3, 5), 0.3),
 }
 

@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--budget",
         type=float,
-        default=4.0,
+        default=5.0,
         help="seconds that one solve may take to reach 99.9%% (default: %(default)s)",
     )
 

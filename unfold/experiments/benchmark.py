@@ -73,17 +73,19 @@ def iteration_seconds(solver: Solver, link: Downlink) -> float:
     first = min(seconds(lambda: run(1), device) for _ in range(2 if solver._fused else 1))
     if first > 1:  # too slow to repeat, and too slow for warm-up to matter
         return first
-    count = min(max(round(0.15 / first), 1), 200)
-    return median_seconds(lambda: run(count), device) / count
+    count = min(max(round(0.1 / first), 8 if solver._fused else 1), 200)
+    # The kernels copy each sample in and out once, whatever the number of iterations.
+    copying = median_seconds(lambda: run(0), device, 3) if solver._fused else 0
+    return (median_seconds(lambda: run(count), device, 3) - copying) / count
 
 
 def _measure(
     solver: Solver, link: Downlink, head: Downlink, target: float, budget: float
 ) -> dict[str, Any]:
     device, step = link.channel.device, iteration_seconds(solver, link)
-    count, length, most = None, 0, min(budget / step, 4096)
-    while count is None and max(4 * length, 16) <= most:
-        length = max(4 * length, 16)
+    count, length, most = None, 0, int(min(budget / step, 4096))
+    while count is None and length < most:
+        length = min(max(4 * length, 16), most)
         reached = solver.rate_curve(head, iterations=length).mean(1) >= target
         count = int(reached.int().argmax()) if reached.any() else None
     total = math.nan

@@ -1,5 +1,7 @@
 """Single measurements that back what the documentation says about speed and memory."""
 
+import math
+import statistics
 from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import partial
@@ -28,6 +30,7 @@ def measure(device: torch.device, quick: bool) -> list[Row]:
     link = Scenario().draw(8 if quick else 256).link.to(device)
     parts = (
         _throughput(link),
+        _growth(device, (64, 128) if quick else (64, 256, 1024, 4096)),
         _operator_calls(link[:1]),
         _shipped_model(link),
         _cubic_baseline(device, 128 if quick else 1024),
@@ -49,6 +52,23 @@ def _throughput(link: Downlink) -> Claims:
     square = torch.randn(1024, 1024, dtype=torch.complex64, device=device)
     product = median_seconds(lambda: square @ square, device)
     yield "product of 1024 x 1024 matrices (GFLOP/s)", 8 * 1024**3 / product / 1e9
+
+
+def _growth(device: torch.device, sizes: tuple[int, ...]) -> Claims:
+    links = [Scenario(antennas=size).draw(4).link.to(device) for size in sizes]
+    logs = [math.log(size) for size in sizes]
+    for name in ("rwmmse", "papc", "dual-papc"):
+        solver = SOLVERS[name]()
+        # The sizes take turns, so that a machine's drift does not pass for growth.
+        rounds = [
+            [iteration_seconds(solver, link) for link in links] for _ in range(3 * len(sizes) - 5)
+        ]
+        times = [statistics.median(column) for column in zip(*rounds, strict=True)]
+        if solver.per_antenna:
+            slope = statistics.linear_regression(logs, [math.log(time) for time in times]).slope
+            yield f"{name} iteration time, exponent of M", slope
+        else:
+            yield f"{name} iteration time, slowest M over fastest", max(times) / min(times)
 
 
 def _operator_calls(link: Downlink) -> Claims:

@@ -26,6 +26,7 @@ from unfold.kernels.lanes import (
 Array = np.ndarray
 Span = tuple[int, int]
 TILE = 4
+PANEL = 128  # antennas that a long product sums over at a time, to stay in the cache
 
 # Nothing here allocates, so reference counting is off: it would dominate at these sizes.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}

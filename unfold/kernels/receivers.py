@@ -16,6 +16,8 @@ from unfold.kernels.lanes import (
     zeros,
 )
 from unfold.kernels.matrices import (
+    ADD,
+    PANEL,
     SET,
     TILE,
     Array,
@@ -41,10 +43,11 @@ DOUBLE_LIFT = 1 + JITTER * float(np.finfo(np.float64).eps)
 def receive(work: Work, noise: Array) -> None:
     """Fill `heard` and `inverse` from `precoder`."""
     size, sent = len(work.heard), len(work.gain)
-    for top in range(0, size, TILE):
-        rows = top, min(top + TILE, size)
-        reach = work.reach[(rows[1] - 1) // work.user_antennas]
-        multiply(work.heard, work.channel, work.precoder, rows, (0, reach), (0, sent), SET)
+    for first in range(0, len(work.precoder), PANEL):
+        for top in range(0, size, TILE):
+            rows, mode = (top, min(top + TILE, size)), ADD if first else SET
+            inner = first, min(first + PANEL, work.reach[(rows[1] - 1) // work.user_antennas])
+            multiply(work.heard, work.channel, work.precoder, rows, inner, (0, sent), mode)
     if work.user_antennas == 1:
         for user in span(0, work.users):
             _scalar_receiver(work, user, noise[user])

@@ -7,6 +7,7 @@ from unfold.kernels.lanes import keep_compact
 from unfold.kernels.matrices import (
     ADD,
     ADJOINT,
+    PANEL,
     SET,
     SUBTRACT,
     TILE,
@@ -57,10 +58,11 @@ def project(work: Work, constants: Constants) -> None:
 def ridge(work: Work, eta: float, constants: Constants) -> None:
     """`precoder = adjoint (gain adjoint + eta I)^-1 target`, which uses up `target`."""
     sent, antennas = len(work.gain), len(work.precoder)
-    for top in range(0, sent, TILE):
-        rows = top, min(top + TILE, sent)
-        reach = work.reach[(rows[1] - 1) // work.streams]
-        multiply(work.gram, work.gain, work.adjoint, rows, (0, reach), (top, sent), SET)
+    for first in range(0, antennas, PANEL):
+        for top in range(0, sent, TILE):
+            rows, mode = (top, min(top + TILE, sent)), ADD if first else SET
+            inner = first, min(first + PANEL, work.reach[(rows[1] - 1) // work.streams])
+            multiply(work.gram, work.gain, work.adjoint, rows, inner, (top, sent), mode)
     for row in range(sent):
         work.gram[row, row] = work.gram[row, row].real * constants.lift + eta
     cholesky(work.gram)

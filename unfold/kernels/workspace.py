@@ -45,6 +45,7 @@ class Work(NamedTuple):
 def padded_zeros(rows: int, columns: int, dtype: np.dtype) -> Array:
     """A matrix whose rows start and end on register boundaries, since torch aligns its memory."""
     row_bytes = -(-columns * dtype.itemsize // BYTES) * BYTES
+    row_bytes += BYTES * (row_bytes % 1024 == 0)  # such rows would all share a few cache sets
     return torch.zeros(rows, row_bytes, dtype=torch.uint8, device="cpu").numpy().view(dtype)
 
 
