@@ -48,7 +48,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
             exec(code, namespace)
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
         words = shlex.split(line.replace("python train.py", "unfold train"), comments=True)
-        if words[0] == "unfold" and words[1] in SHORT and "shared" not in line:
+        if words[0] == "unfold" and words[1] in SHORT:
             assert cli.main([*words[1:], *SHORT[words[1]].split()]) == 0, line
 
 
