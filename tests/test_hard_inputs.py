@@ -60,7 +60,7 @@ def test_solve_improves_and_leaves_the_rest_of_the_batch_alone(kind, name, devic
 
 
 @pytest.mark.parametrize("name", sorted(set(HARD) - PAST_SINGLE_PRECISION))
-@pytest.mark.parametrize("kind", FUSED)
+@pytest.mark.parametrize("kind", SOLVERS)
 def test_single_precision_is_close_to_double(kind, name, device):
     link = HARD[name](torch.complex64).to(device)
     single, double = (
@@ -84,3 +84,12 @@ def test_kernels_equal_the_torch_path(kind, name, dtype, monkeypatch):
         assert_close(*rates, rtol=0.5 if single else 1e-3, atol=0)
     else:
         assert_close(*rates, rtol=1e-3 if single else 1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", SOLVERS)
+def test_wide_gain_spreads_at_high_snr_in_single_precision(kind):
+    link = unfold.Scenario("clustered", snr_db=40, gain_spread_db=50, clusters=8).draw(3).link
+    single = link.sum_rate(kind(8).trajectory(link))
+    assert single.diff(dim=0).min() > -1e-3
+    link = link.to(torch.complex128)
+    assert_close(single[-1].double(), link.sum_rate(kind(8)(link)), rtol=1e-3, atol=0)

@@ -12,6 +12,8 @@ from unfold.solvers.solver import Solver
 
 MAX_ANTENNAS = 16384
 _NEWTON_STEPS = 12
+# Past this ratio of |G|^2 to eta, rounding in single precision would swamp the weak users.
+_SINGLE_PRECISION_RANGE = 2e4
 
 
 class WMMSE(Solver):
@@ -29,6 +31,11 @@ class WMMSE(Solver):
     tunable = ()
 
     def step(self, fit: Subproblem, state: State) -> State:
+        dtype = fit.gain.dtype
+        if dtype == torch.complex64 and not fit.gain.is_meta:
+            spread = energy(fit.gain, (1, 2))[:, 0] / fit.eta
+            if (spread > _SINGLE_PRECISION_RANGE).any():  # waits for a GPU, as eigh does anyway
+                fit = fit._replace(gain=fit.gain.cdouble(), target=fit.target.cdouble())
         with torch.no_grad():
             values, vectors = torch.linalg.eigh(fit.gain.mH @ fit.gain)
             rank = min(fit.gain.shape[-2:])
@@ -45,7 +52,8 @@ class WMMSE(Solver):
         if fit.gain.requires_grad:
             twin = _differentiable_twin(fit, mu[:, 0], floor[:, 0])
             precoder = precoder + (twin - twin.detach())
-        return State(precoder * energy(precoder.detach(), (1, 2)).clamp(min=1).rsqrt())
+        excess = energy(precoder.detach(), (1, 2)).clamp(min=1)
+        return State((precoder * excess.rsqrt()).to(dtype))
 
     def project(self, precoder: Tensor) -> Tensor:
         # A step may leave power unused, and an untrained layer must not add it back.
