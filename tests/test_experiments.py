@@ -29,13 +29,14 @@ def test_reproduce_draws_six_figures_from_the_papers_starts(tmp_path, capsys):
     assert "--overwrite" in capsys.readouterr().err
 
 
-def test_bench_covers_every_solver_and_sweep(tmp_path, monkeypatch):
+@pytest.mark.parametrize("budget", ["0", "0.5"])
+def test_bench_covers_every_solver_and_sweep(budget, tmp_path, monkeypatch):
     def one_call(work, device, repeats=1):
         return max(measuring.seconds(work, device), 1e-3)
 
     monkeypatch.setattr(benchmark, "median_seconds", one_call)
     monkeypatch.setattr(benchmark, "_QUICK_SWEEPS", {"antennas": [64], "users": [2], "batch": [1]})
-    assert cli.main(["bench", "--quick", "--budget", "0.5", "--out", str(tmp_path)]) == 0
+    assert cli.main(["bench", "--quick", "--budget", budget, "--out", str(tmp_path)]) == 0
     table = rows(tmp_path / "bench.csv")
     assert len({(row["sweep"], row["solver"]) for row in table}) == 3 * 6
     assert all(float(row["iteration_us"]) > 0 for row in table)

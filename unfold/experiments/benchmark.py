@@ -76,7 +76,8 @@ def iteration_seconds(solver: Solver, link: Downlink) -> float:
     count = min(max(round(0.1 / first), 8 if solver._fused else 1), 200)
     # The kernels copy each sample in and out once, whatever the number of iterations.
     copying = median_seconds(lambda: run(0), device, 3) if solver._fused else 0
-    return (median_seconds(lambda: run(count), device, 3) - copying) / count
+    whole = median_seconds(lambda: run(count), device, 3)
+    return max(whole - copying, whole / 2) / count  # on a busy machine the difference is noise
 
 
 def _measure(
@@ -113,7 +114,9 @@ def draw(rows: list[Row], title: str) -> Figure:
             plot_curves(
                 axes, [row for row in rows if row["sweep"] == sweep], "solver", sweep, measure
             )
-            axes.set(xlabel=labels[sweep], ylabel=label, yscale="log")
-            axes.set_xscale("log", base=2)
+            axes.set(xlabel=labels[sweep], ylabel=label)
+            if any(row[measure] > 0 for row in rows if row["sweep"] == sweep):
+                axes.set_xscale("log", base=2)
+                axes.set_yscale("log")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     return figure
