@@ -35,7 +35,8 @@ class WMMSE(Solver):
         if dtype == torch.complex64 and not fit.gain.is_meta:
             spread = energy(fit.gain, (1, 2))[:, 0] / fit.eta
             if (spread > _SINGLE_PRECISION_RANGE).any():  # waits for a GPU, as eigh does anyway
-                fit = fit._replace(gain=fit.gain.cdouble(), target=fit.target.cdouble())
+                wide = torch.complex128
+                fit = fit._replace(gain=fit.gain.to(wide), target=fit.target.to(wide))
         with torch.no_grad():
             values, vectors = torch.linalg.eigh(fit.gain.mH @ fit.gain)
             rank = min(fit.gain.shape[-2:])
