@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from cases import shared_file
 
 import unfold
 from unfold.cli import main
@@ -19,7 +20,6 @@ from unfold.commands.options import watts
 from unfold.io import results
 
 SAMPLES = Path(__file__).parent / "samples"
-DATA = Path(__file__).parents[2] / "shared" / "data"
 H = np.random.default_rng(0).normal(size=(5, 3, 2, 8, 2)) @ np.array([1, 1j])
 SOLVE = "solve h.npy --axes sample,user,rx,tx --noise 0.5"
 needs_octave = pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
@@ -248,9 +248,7 @@ def test_octave_opens_the_result():
 
 
 def shared(name):
-    if not (DATA / name).exists():
-        pytest.skip(f"{name} is absent")
-    Path(name).symlink_to(DATA / name)
+    Path(name).symlink_to(shared_file(name))
     return name
 
 

@@ -1,7 +1,7 @@
 """The three costly steps, each with a backward pass that reuses its forward factorisation.
 
-That takes about half of the calls that autograd would make. When a second derivative is being
-recorded, the factors are computed again so that they are part of the graph.
+When a second derivative is being recorded, the first two compute their factors again, so that
+these are part of the graph. `row_space` has no second derivative.
 """
 
 from typing import Any

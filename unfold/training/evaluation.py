@@ -46,7 +46,7 @@ def baselines(solver: Solver, batches: Sequence[Batch]) -> tuple[dict[str, Tenso
     unconverged = 0
 
     def converged(batch: Batch) -> Tensor:
-        # Momentum leads to the same stationary points, and at high SNR nothing else gets there.
+        # At high SNR, only momentum reaches a stationary point within the limit.
         nonlocal unconverged
         solution = classic.solve(batch.estimate, max_iter=MOST_ITERATIONS, accelerate=True)
         unconverged += int((~solution.converged).sum())
