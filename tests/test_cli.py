@@ -1,7 +1,7 @@
 """The command line's frame, and `unfold solve` from file to file."""
 
-import argparse
 import json
+import shlex
 import shutil
 import subprocess
 import sys
@@ -16,7 +16,7 @@ from cases import shared_file
 
 import unfold
 from unfold.cli import main
-from unfold.commands.options import watts
+from unfold.commands import solve as solve_command
 from unfold.io import results
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -60,29 +60,6 @@ def user_rates(channel, precoder, noise, streams):
     return bits[0] - bits[1]
 
 
-@pytest.mark.parametrize(
-    ("text", "expected"),
-    {
-        "1e-13": 1e-13,
-        "2W": 2,
-        "200mW": 0.2,
-        "-100dBm": 1e-13,
-        "44 dbm": 25.118864,
-        "30DBM": 1,
-        "-10dBW": 0.1,
-        "20dB": 100,
-    }.items(),
-)
-def test_power_units(text, expected):
-    assert watts(text) == pytest.approx(expected, rel=1e-6, abs=0)
-
-
-@pytest.mark.parametrize("text", ["", "dBm", "-100", "nan", "inf", "1MW", "1kW", "9999dB", "-1W"])
-def test_what_is_not_a_power(text):
-    with pytest.raises(argparse.ArgumentTypeError, match="dBm"):
-        watts(text)
-
-
 @pytest.mark.parametrize("name", ["r.npz", "r.mat", "r.pt", "new/é.NPZ"])
 def test_solve_writes_precoders_with_their_true_rates(name, capsys):
     options = f"--noise -3dBW --power 2000mW --streams 1,2,2 --weights 1,2,3 --out {name}"
@@ -106,6 +83,7 @@ def test_results_of_format_1_stay_the_same(suffix):
     assert main(f"{SOLVE} --method zf --out r{suffix}".split()) == 0
     fresh = open_result(Path(f"r{suffix}"))
     assert sample["format_version"] == 1
+    assert "allow_pickle" not in fresh
     assert sample.pop("settings").keys() <= fresh["settings"].keys()
     for name in (name for name in sample if not name.startswith("__")):
         np.testing.assert_allclose(fresh[name], sample[name], atol=1e-9, strict=True)
@@ -119,6 +97,68 @@ def test_unequal_users_in_a_cell_array():
     expected = unfold.RWMMSE().solve(unfold.Downlink(list(cells), [0.5, 0.2]))
     np.testing.assert_allclose(result["precoder"], expected.precoder, atol=1e-9)
     assert result["streams"].tolist() == [1, 2]
+
+
+def test_real_and_imaginary_parts_as_two_variables(capsys):
+    scipy.io.savemat("p.mat", {"H_real": [[1, 0], [1, 0]], "H_imag": [[0, 1], [0, -1]]})
+    rate = solve("", "solve p.mat --axes user,tx --noise 0.01")["rate"]
+    assert rate == pytest.approx(2 * np.log2(101))
+    assert "joined H_real and H_imag" in capsys.readouterr().err
+
+
+def test_the_convention_is_stated_and_can_be_changed(capsys):
+    solve("--method rzf")
+    assert "y = H x" in capsys.readouterr().out
+    result = solve("--method rzf --conjugate")
+    assert "conjugated" in capsys.readouterr().out
+    rates = user_rates(H.conj(), result["precoder"], 0.5, [2, 2, 2])
+    np.testing.assert_allclose(result["user_rates"], rates)
+
+
+@pytest.mark.parametrize("snr", ["-3", "-3dB", "\u22123dB"])
+def test_snr_sets_each_samples_noise(snr):
+    result = solve(f"--snr {snr} --method rzf", SOLVE.removesuffix(" --noise 0.5"))
+    noise = np.exp(np.log((abs(H) ** 2).sum((2, 3)) / 2).mean(1)) * 10**0.3
+    np.testing.assert_allclose(result["noise"], noise[:, None].repeat(3, 1))
+    rates = user_rates(H, result["precoder"], noise[:, None, None, None], [2, 2, 2])
+    np.testing.assert_allclose(result["user_rates"], rates)
+
+
+def test_closed_forms_are_the_same_in_chunks(monkeypatch):
+    np.save("h.npy", np.stack([H, 2 * H]))
+    options = "--axes sample,sample,user,rx,tx --method zf --antenna-power 0.1"
+    whole = solve(options)
+    monkeypatch.setattr(solve_command, "_CHUNK_ENTRIES", 3 * H[0].size)
+    for name, value in solve(options).items():
+        if name != "settings":
+            np.testing.assert_allclose(value, whole[name], strict=True)
+
+
+def test_a_result_that_is_not_finite_is_an_error(capsys):
+    np.save("h.npy", H * 1e200)
+    assert main(f"{SOLVE} --noise 1e-300 --method mrt --out r.npz".split()) == 1
+    assert "finite" in capsys.readouterr().err
+    assert not Path("r.npz").exists()
+
+
+def test_every_command_that_inspect_offers_runs(capsys):
+    cells = np.empty((1, 5), object)
+    cells[0] = [{"H": h[:, 0]} for h in H]
+    parts = np.stack([H.real, H.imag], 1)[:, :, :, 0]
+    variables = {"run": cells, "G_re": H.real, "G_im": H.imag, "parts": parts, "noise": 0.1}
+    scipy.io.savemat("my \U0001f4e1.mat", variables)
+    assert main(["inspect", "my \U0001f4e1.mat"]) == 0
+    output = capsys.readouterr().out
+    for line in ("run/H (1x5 cells of [3, 8]), complex128", "noise [1, 1], float64"):
+        assert line in output
+    for reading in ("run/H --axes sample:user,tx", "G_re,G_im", "--axes sample,reim,user,tx"):
+        assert reading in output
+    lines = [line.strip() for line in output.splitlines()]
+    commands = [(lines[at - 1], line) for at, line in enumerate(lines) if line.startswith("unfold")]
+    assert len(commands) > 10
+    for sizes, command in commands:
+        assert main([*shlex.split(command)[1:], "--method", "mrt"]) == 0, command
+        assert sizes.removeprefix("# ").removesuffix(", real") in capsys.readouterr().out
 
 
 def test_unconverged_samples_are_counted(capsys):
@@ -187,6 +227,9 @@ def test_output_is_kept_unless_told_and_survives_a_failed_write(monkeypatch, cap
         ("solve absent.npy --axes user,tx --noise 1", "absent.npy"),
         (f"{SOLVE} --noise -100", "-100dBm"),
         (f"{SOLVE} --noise 0", "noise"),
+        (f"{SOLVE} --snr 10", "not allowed"),
+        ("solve h.npy --axes sample,user,rx,tx --snr 10dBm", "20dB"),
+        ("inspect absent.mat", "absent.mat"),
         (f"{SOLVE} --streams 3", "streams"),
         (f"{SOLVE} --weights 1,2", "weights"),
         (f"{SOLVE} --tol -1", "tol"),
@@ -222,7 +265,7 @@ def test_train_gets_its_arguments_untouched(monkeypatch):
     assert calls == [["--help", "--", "--trainer.max_steps=3"]]
 
 
-@pytest.mark.parametrize("command", ["", "solve --help", "compare --help"])
+@pytest.mark.parametrize("command", ["", "inspect --help", "solve --help", "compare --help"])
 def test_help(command, capsys):
     assert main(command.split()) == 0
     assert "usage: unfold" in capsys.readouterr().out

@@ -22,6 +22,7 @@ SHORT = {
     "train": "--trainer.max_steps=2 --trainer.devices=1 --data.validation_size=2 "
     "--data.test_size=2 --data.batch_size=2 --data.scenario.antennas=8 --data.scenario.users=2",
     "compare": "--samples 2 --max-iter 5 --overwrite",
+    "inspect": "",
     "solve": "--max-iter 5",
 }
 

@@ -3,59 +3,27 @@
 import itertools
 import os
 import shutil
+import struct
 import subprocess
 import tracemalloc
 import zipfile
+import zlib
+from pathlib import Path
 
 import h5py
-import hdf5storage
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 import torch
+from files import MATLAB, WRITERS, assert_same, cell
 
-from unfold.io import arrays
-from unfold.io.channels import read_channels
+from unfold.io.channels import read_channels, read_network
+from unfold.io.formats import open_tree, tree
 
 AXES = "sample,user,rx,tx"
 H = np.random.default_rng(0).normal(size=(5, 3, 2, 4, 2)) @ np.array([1, 1j])
 
-
-def save_npy(path, variables):
-    with path.open("wb") as file:
-        np.save(file, variables["H"])
-
-
-def save_npz(path, variables):
-    with path.open("wb") as file:
-        np.savez_compressed(file, **variables)
-
-
-def save_h5(path, variables):
-    with h5py.File(path, "w") as file:
-        file.update(variables)
-
-
-def save_pt(path, variables):
-    torch.save({name: torch.tensor(value) for name, value in variables.items()}, path)
-
-
-def save_v73(path, variables):
-    scratch = path.with_name("scratch.mat")
-    hdf5storage.savemat(str(scratch), variables, format="7.3", store_python_metadata=False)
-    scratch.replace(path)
-
-
-WRITERS = {
-    "v5.mat": lambda path, variables: scipy.io.savemat(str(path), variables, appendmat=False),
-    "v7.mat": lambda path, variables: scipy.io.savemat(str(path), variables, do_compression=True),
-    "v73.mat": save_v73,
-    "a.npy": save_npy,
-    "a.npz": save_npz,
-    "a.h5": save_h5,
-    "a.pt": save_pt,
-}
-MATLAB = ["v5.mat", "v7.mat", "v73.mat"]
 every_format = pytest.mark.parametrize("name", WRITERS)
 
 
@@ -66,17 +34,6 @@ def write(tmp_path):
         return tmp_path / name
 
     return write
-
-
-def cell(matrices):
-    result = np.empty((1, len(matrices)), object)
-    for index, matrix in enumerate(matrices):
-        result[0, index] = matrix
-    return result
-
-
-def assert_same(channel, expected):
-    np.testing.assert_array_equal(channel.numpy(), expected, strict=True)
 
 
 @every_format
@@ -97,7 +54,8 @@ def test_reim_absent_rx_real_data_and_repeated_samples(write, name):
         assert_same(read_channels(path, ",".join(names)), H)
     path = write(name, H.real.astype(np.float32))
     expected = H.real.astype(np.complex64).transpose(0, 2, 1, 3)[..., None, :]
-    assert_same(read_channels(path, "Sample, user, sample, TX"), expected)
+    with pytest.warns(UserWarning, match="length 2.*--axes sample,user,reim,tx"):
+        assert_same(read_channels(path, "Sample, user, sample, TX"), expected)
 
 
 @every_format
@@ -117,14 +75,14 @@ def test_big_endian(write, name, stored, native):
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("chunk", [3, 17, 50])
 def test_chunks_join_up(write, monkeypatch, name, order, chunk):
-    monkeypatch.setattr(arrays, "_CHUNK_ENTRIES", chunk)
+    monkeypatch.setattr(tree, "_CHUNK_ENTRIES", chunk)
     path = write(name, H.transpose(2, 3, 1, 0).copy(order))
     assert_same(read_channels(path, "rx,tx,user,sample"), H)
 
 
 @pytest.mark.parametrize("name", ["a.npy", "a.h5"])
 def test_a_large_file_is_held_only_once(write, monkeypatch, name):
-    monkeypatch.setattr(arrays, "_CHUNK_ENTRIES", 2**14)
+    monkeypatch.setattr(tree, "_CHUNK_ENTRIES", 2**14)
     path = write(name, np.ones((4, 64, 8, 500), np.complex128))
     tracemalloc.start()
     channel = read_channels(path, "rx,tx,user,sample")
@@ -166,28 +124,41 @@ def test_torch_lists_and_lazy_tensors(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
+@pytest.mark.filterwarnings("ignore:.*is real")
 def test_files_written_by_octave(tmp_path):
     script = """H = reshape(1:72, 2, 3, 12, 1) * (1 + 2i); S = single(real(H)); noise = 0.1;
-        C = squeeze(num2cell(H, [1 2]));
+        C = squeeze(num2cell(H, [1 2])); G = reshape(C, 3, 4); P = sparse(H(:, :, 1) .* [1 0 1]);
+        user = struct('H', C', 'name', 'x', 'spare', []); one.H = H; note = 'urban';
         for f = {'-v6', '-v7', '-hdf5', '-text'}
-          save(f{1}, ['a' f{1} '.mat'], 'H', 'S', 'C', 'noise');
-        end"""
+          save(f{1}, ['a' f{1} '.mat'], 'H', 'S', 'C', 'G', 'P', 'user', 'one', 'note', 'noise');
+        end
+        M = H(:, :, 1); save('-v4', 'v4.mat', 'M'); csvwrite('a.csv', M); save('a.txt', 'M')"""
     subprocess.run(["octave", "--no-gui", "--norc", "--eval", script], cwd=tmp_path, check=True)
     expected = np.arange(1, 73).reshape(1, 12, 3, 2).swapaxes(2, 3) * (1 + 2j)
     for name in ("a-v6.mat", "a-v7.mat", "a-hdf5.mat"):
         path = tmp_path / name
         assert_same(read_channels(path, "rx,tx,user,sample", "H"), expected)
+        assert_same(read_channels(path, "rx,tx,user,sample", "one.H"), expected)
         assert_same(read_channels(path, "rx,tx,user,sample", "S"), expected.real.astype("c8"))
         assert_same(read_channels(path, "rx,tx,sample", "C"), expected)
-    with pytest.raises(ValueError, match="save -v7"):
-        read_channels(tmp_path / "a-text.mat", "rx,tx,user", "H")
+        assert_same(read_channels(path, "rx,tx,sample", "user.H"), expected)
+        assert_same(read_channels(path, "user,sample:rx,tx", "G"), expected.reshape(4, 3, 2, 3))
+        assert_same(read_channels(path, "rx,tx,user", "P"), expected[0, :1] * [1, 0, 1])
+        with pytest.raises(ValueError, match=r"H \[2, 3, 12\].*choose"):
+            read_channels(path, "rx,tx,user")
+    for name in ("v4.mat", "a.csv"):
+        assert_same(read_channels(tmp_path / name, "rx,tx,user"), expected[0, :1])
+    for name in ("a-text.mat", "a.txt"):
+        with pytest.raises(ValueError, match="save -v7"):
+            read_channels(tmp_path / name, "rx,tx,user", "H")
 
 
 def test_sionna_preset(write):
     stored = np.stack([H, 2 * H], -1)[:, :, :, None, :, None]
     assert_same(read_channels(write("a.npy", stored), "sionna"), np.stack([H, 2 * H], 1)[:, None])
-    with pytest.raises(ValueError, match="2 base stations"):
-        read_channels(write("a.npy", stored.repeat(2, 3)), "sionna")
+    both = read_network(write("a.npy", np.concatenate([stored, 3 * stored], 3)), "sionna")
+    assert_same(both.channel[:, 0, 0], np.concatenate([H, 3 * H], -1))
+    assert both.transmitters == [4, 4]
 
 
 def test_deepmimo_pool_is_drawn_into_seeded_disjoint_groups(write):
@@ -252,7 +223,7 @@ def test_missing_empty_and_unknown_files(write, tmp_path):
     with pytest.raises(ValueError, match="is empty"):
         read_channels(write("a.npy", H[:0]), AXES)
     with pytest.raises(ValueError, match="extension must be"):
-        read_channels(write("a.npy", H).rename(tmp_path / "a.csv"), AXES)
+        read_channels(write("a.npy", H).rename(tmp_path / "a.xlsx"), AXES)
 
 
 def test_pickled_code_is_not_run(write, tmp_path):
@@ -281,3 +252,127 @@ def test_oversized_files_are_refused_from_the_header(tmp_path):
     for name in ("a.npy", "a.npz", "a.h5", "a.pt"):
         with pytest.raises(ValueError, match="entries, past"):
             read_channels(tmp_path / name, AXES)
+
+
+def test_a_header_that_promises_more_than_the_file_holds(tmp_path):
+    with (tmp_path / "a.npy").open("wb") as file:
+        header = {"descr": "<c16", "fortran_order": False, "shape": (10**6, 12, 4, 64)}
+        np.lib.format.write_array_header_1_0(file, header)
+    with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
+        archive.write(tmp_path / "a.npy", "H.npy")
+    for name in ("a.npy", "a.npz"):
+        with pytest.raises(ValueError, match="truncated"):
+            read_channels(tmp_path / name, AXES)
+
+
+def test_torch_files_with_numpy_values(tmp_path):
+    extras = {"snr": np.float64(3), "name": np.str_("x"), "none": np.zeros(0), "n": np.int32(2)}
+    torch.save({"H": torch.tensor(H), **extras}, tmp_path / "a.pth")
+    assert_same(read_channels(tmp_path / "a.pth", AXES), H)
+    for stored in (H, np.asfortranarray(H), H.astype(">c16")):
+        torch.save({"H": stored, **extras}, tmp_path / "a.pt")
+        assert_same(read_channels(tmp_path / "a.pt", AXES), H)
+    torch.save(cell(list(H.reshape(15, 2, 4)), (5, 3)), tmp_path / "a.pt")
+    assert_same(read_channels(tmp_path / "a.pt", "sample,user:rx,tx"), H)
+    assert not any("numpy" in str(item) for item in torch.serialization.get_safe_globals())
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.h5"])
+@pytest.mark.parametrize("parts", ["re im", "r i", "Real Imag", "I Q"])
+@pytest.mark.parametrize("backwards", [False, True])
+def test_complex_numbers_as_records(write, name, parts, backwards):
+    real, imaginary = parts.split()
+    records = np.empty(H.shape, [(real, "f8"), (imaginary, "f8")][:: -1 if backwards else 1])
+    records[real], records[imaginary] = H.real, H.imag
+    assert_same(read_channels(write(name, records), AXES), H)
+
+
+@pytest.mark.parametrize(
+    "dense", [H[0, :, 0] * (H[0, :, 1].real > 0), np.eye(3, 4), np.zeros((3, 4))]
+)
+def test_sparse_arrays(write, tmp_path, dense):
+    stored = scipy.sparse.csc_matrix(dense)
+    with h5py.File(tmp_path / "v73.mat", "w") as file:
+        group = file.create_group("H")
+        group.attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=np.uint64(3))
+        group["jc"] = stored.indptr.astype("u8")
+        if stored.nnz:
+            pairs = stored.data.astype(complex).view([("real", "f8"), ("imag", "f8")])
+            group.update(data=pairs, ir=stored.indices.astype("u8"))
+    torch.save(torch.tensor(dense).to_sparse(), tmp_path / "a.pt")
+    for path in (write("v7.mat", stored), tmp_path / "v73.mat", tmp_path / "a.pt"):
+        assert_same(read_channels(path, "user,tx"), dense[:, None].astype(complex))
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_matlab_object_beside_the_channel(write, compressed):
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    def matrix(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    def unnamed(kind, stored, count):
+        shape = element(5, struct.pack("<ii", count, 1))
+        return matrix(kind, shape, element(1, b""), element(stored, bytes(4 * count)))
+
+    names = (element(1, text) for text in (b"when", b"MCOS", b"datetime"))
+    variables = [matrix(17, *names, unnamed(13, 6, 6)), unnamed(9, 6, 16)]
+    if compressed:
+        variables = [struct.pack("<II", 15, len(z)) + z for z in map(zlib.compress, variables)]
+    path = write("v7.mat", H)
+    whole = path.read_bytes()
+    path.write_bytes(whole[:128] + variables[0] + whole[128:] + variables[1])
+    assert_same(read_channels(path, AXES), H)
+
+
+def test_every_array_in_scipys_matlab_files_is_read_as_scipy_reads_it():
+    folder = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
+    if not folder.exists():
+        pytest.skip("SciPy was installed without its test files")
+
+    def compare(node, value):
+        if isinstance(node, tree.Array):
+            ours = np.empty(node.shape, node.dtype)
+            node.copy_to(ours)
+            dense = value.toarray() if scipy.sparse.issparse(value) else value
+            np.testing.assert_array_equal(ours.ravel(), dense.ravel())
+            return 1
+        if isinstance(node, tree.Cells):
+            return sum(compare(node.get(i), item) for i, item in enumerate(value.ravel("F")))
+        if isinstance(node, tree.Fields):
+            value = value[0, 0] if isinstance(value, np.ndarray) else value
+            return sum(compare(node.get(name), value[name]) for name in node.names)
+        return 0
+
+    arrays = 0
+    for path in set(folder.glob("test*.mat")) - set(folder.glob("testhdf5*")):
+        with open_tree(path) as root:
+            arrays += compare(root, scipy.io.loadmat(path))
+    assert arrays > 100
+
+
+def test_conjugate(write):
+    assert_same(read_channels(write("a.npy", H), AXES, conjugate=True), H.conj())
+
+
+def test_stacked_axes(write):
+    path = write("a.npy", H[0].reshape(6, 4))
+    for axes in ("user*rx=2,tx", "user=3 * rx, tx=4"):
+        assert_same(read_channels(path, axes), H[0])
+    assert_same(read_channels(path, "rx=3*user,tx"), H[0].swapaxes(0, 1))
+    path = write("a.npy", np.concatenate([H.real, H.imag], -1).reshape(15, 16))
+    assert_same(read_channels(path, "sample*user=3,rx=2*reim*tx"), H)
+    for axes, message in {
+        "sample*user,tx": r"as in sample\*user=2",
+        "sample*user=4,tx": "fit",
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            read_channels(path, axes)
+
+
+def test_deepmimo_with_a_time_axis(write):
+    stored = H[..., None] * [1, 2]
+    expected = read_channels(write("a.npy", H), "deepmimo", users=2)
+    found = read_channels(write("a.npy", stored), "deepmimo", users=2)
+    assert torch.equal(found, torch.stack([expected, 2 * expected], 2))

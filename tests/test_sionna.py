@@ -77,6 +77,22 @@ def test_sionnas_sinrs_give_our_rates(rx, streams, noise_shape, solver):
     torch.testing.assert_close(antenna_power, precoder.abs().square().sum(-1))
 
 
+def test_every_setting_aligns_from_the_left():
+    values = torch.rand(3, 3, 3, dtype=torch.float64) + 1
+    channel = torch.randn(3, 3, 1, 1, 3, 3, 3, dtype=torch.complex128)  # Any alignment would fit.
+    link = from_sionna(
+        channel, values[0, 0], values[0, 1], weights=values[1], antenna_power=values[2]
+    )
+    for batch in range(3):
+        assert (link.noise[batch] == values[0, 0, batch]).all()
+        assert (link.power[batch] == values[0, 1, batch]).all()
+        assert (link.weights[batch] == values[1, batch]).all()
+        assert (link.antenna_power[batch] == values[2, batch]).all()
+    link = from_sionna(channel, 1.0, values, weights=[1, 2, 3])
+    assert torch.equal(link.power, values)
+    assert (link.weights == torch.tensor([1, 2, 3])).all()
+
+
 def test_without_the_rotation_sionna_sees_less():
     link = from_sionna(draw(), 0.1)
     precoder = unfold.mrt(link)

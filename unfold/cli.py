@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 _COMMANDS = {
     "train": "train an unfolded solver",
+    "inspect": "list a channel file's variables, and commands that read them",
     "solve": "compute precoders for the channels in a file",
     "compare": "compare methods and trained models over a range of SNR",
     "bench": "measure the time and memory of the solvers",

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from unfold.io.units import parse_power
+from unfold.io.units import parse_decibels, parse_power
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
@@ -27,6 +27,7 @@ def add_experiment_options(parser: argparse.ArgumentParser, folder: str) -> None
 
 
 def _device(text: str) -> torch.device:
+    text = text.strip().lower()
     if not re.fullmatch(r"cpu|cuda(:(0|[1-9]\d?))?", text):
         raise argparse.ArgumentTypeError(f"expected cpu, cuda or cuda:N, not {text!r}")
     device = torch.device(text)
@@ -52,6 +53,16 @@ def count(text: str) -> int:
     if not text.strip().isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, not {text!r}")
     return int(text)
+
+
+def decibels(text: str) -> float:
+    try:
+        value = parse_decibels(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    if abs(value) > 150:
+        raise argparse.ArgumentTypeError(f"expected a value within +-150 dB, not {text!r}")
+    return value
 
 
 def watts(text: str) -> float:

@@ -13,8 +13,11 @@ from unfold.commands.options import add_device, count, watts
 from unfold.downlink import Downlink
 from unfold.experiments.methods import LINEAR, SOLVERS
 from unfold.io.channels import read_channels
+from unfold.io.formats import READERS
+from unfold.io.units import plain_minus
 from unfold.solvers import Solver
 
+CHANNELS_HELP = f"channels: {', '.join(READERS)}"
 METHODS_HELP = (
     f"{', '.join(SOLVERS)}: to convergence, or add :N for N iterations, then :accelerated for "
     f"momentum; {', '.join(LINEAR)}: add :equal-power for equal power per stream"
@@ -28,8 +31,13 @@ NOISE_HELP = "noise power, one value or one per user: watts, or with a unit, as 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("channels").add_argument
-    add("--axes", help="the file's axes, as rx,tx,user,sample; or sionna or deepmimo")
-    add("--variable", help="which array to read, if the file holds several")
+    add(
+        "--axes",
+        help="the file's axes, as rx,tx,user,sample; or sionna or deepmimo. `unfold inspect FILE` "
+        "suggests some",
+    )
+    add("--variable", help="which array to read, as H or user.H; or a real,imaginary pair")
+    add("--conjugate", action="store_true", help="the file holds the h of y = h^H x")
     add("--users", type=count, help="users per sample, drawn from a file's pool, or synthetic")
     add("--seed", type=_seed, default=0, help="seeds every random draw (default: 0)")
 
@@ -65,11 +73,12 @@ def _seed(text: str) -> int:
 
 
 def numbers(text: str) -> list[float]:
-    return [float(item) for item in text.split(",")]
+    return [float(item) for item in plain_minus(text).split(",")]
 
 
 def read(args: argparse.Namespace) -> Tensor | list[Tensor]:
-    return read_channels(args.file, args.axes, args.variable, users=args.users, seed=args.seed)
+    options = {"users": args.users, "seed": args.seed, "conjugate": args.conjugate}
+    return read_channels(args.file, args.axes, args.variable, **options)
 
 
 def make_link(

@@ -3,16 +3,31 @@
 import argparse
 from pathlib import Path
 
+import torch
+
+from unfold.channels import Batch
 from unfold.commands import problem
-from unfold.commands.options import check_output
-from unfold.experiments.methods import load_method, parse_method
+from unfold.commands.options import check_output, decibels
+from unfold.downlink import Downlink
+from unfold.experiments.methods import LINEAR, Method, load_method, parse_method
 from unfold.io.channels import warn_if_absurd_snr
 from unfold.io.results import check_format, write_result
+from unfold.solvers import Solution
+
+_CHUNK_ENTRIES = 2**19
+_CONVENTIONS = {
+    False: "y = H x with H as stored; add --conjugate if the file holds the h of y = h^H x",
+    True: "y = h^H x, so the stored values were conjugated",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="channels: .mat, .npy, .npz, .h5 or .pt")
-    parser.add_argument("--noise", type=problem.powers, required=True, help=problem.NOISE_HELP)
+    parser.add_argument("file", help=problem.CHANNELS_HELP)
+    level = parser.add_mutually_exclusive_group(required=True)
+    level.add_argument("--noise", type=problem.powers, help=problem.NOISE_HELP)
+    level.add_argument(
+        "--snr", type=decibels, help="set each sample's noise by the paper's SNR, in dB"
+    )
     parser.add_argument("--out", help="result: .npz, .mat or .pt (default: only the summary)")
     choice = parser.add_mutually_exclusive_group()
     default = "(default: rwmmse; dual-papc with --antenna-power)"
@@ -25,7 +40,9 @@ def run(args: argparse.Namespace) -> None:
     default = "dual-papc" if args.antenna_power else "rwmmse"
     method = load_method(args.model) if args.model else parse_method(args.method or default)
     per_antenna = method.per_antenna or args.antenna_power is not None
-    link = problem.make_link(args, problem.read(args), args.noise)
+    link = problem.make_link(args, problem.read(args), args.noise or 1.0)
+    if args.snr is not None:
+        link = Batch(link, link).at_snr(args.snr).link
     out = None if args.out is None else Path(args.out)
     if out:
         entries = link.batch_shape.numel() * link.channel.shape[-1] * sum(link.streams)
@@ -33,11 +50,18 @@ def run(args: argparse.Namespace) -> None:
         if out.exists() and out.samefile(args.file):
             raise ValueError(f"{out} is the channel file; choose another --out")
         check_output(out, args.overwrite)
-    print(f"{args.file}: {problem.describe(link)}", flush=True)
-    warn_if_absurd_snr(link)
+    print(f"{args.file}: {problem.describe(link)}")
+    print(f"convention: {_CONVENTIONS[args.conjugate]}", flush=True)
+    if args.noise:
+        warn_if_absurd_snr(link)
 
-    solution = method.run(link, per_antenna, problem.stopping(args), progress=True)
+    solution = _precode(method, link, per_antenna, problem.stopping(args))
     rate, iterations = solution.rate.double(), solution.iterations
+    if failed := int((~rate.isfinite()).sum()):
+        raise ValueError(
+            f"{method.name} gave no finite rate for {failed} of {rate.numel()} samples; check the "
+            "units of noise and power, and save channels of extreme scale in double precision"
+        )
     print(f"method: {method.label(per_antenna)}, {'per-antenna' if per_antenna else 'total'} power")
     print(
         f"{'weighted ' if args.weights else ''}sum rate: mean {rate.mean():.4f} bit/s/Hz, "
@@ -57,6 +81,7 @@ def run(args: argparse.Namespace) -> None:
             "user_rates": link.rates(solution.precoder),
             "iterations": iterations,
             "converged": solution.converged,
+            "noise": link.noise.contiguous(),
             "streams": iterations.new_tensor(link.streams),
         }
         settings = problem.settings(args, link) | {
@@ -66,3 +91,22 @@ def run(args: argparse.Namespace) -> None:
         check_output(out, args.overwrite)  # Another run may have taken the name meanwhile.
         write_result(out, tensors, settings)
         print(f"wrote {out}: precoder {list(solution.precoder.shape)}")
+
+
+def _precode(method: Method, link: Downlink, per_antenna: bool, stopping: dict) -> Solution:
+    """Solvers work in chunks themselves; a closed form would copy all channels several times."""
+    samples = link.batch_shape.numel()
+    step = max(_CHUNK_ENTRIES * samples // link.channel.numel(), 1)
+    if method.rule not in LINEAR.values() or samples <= step:
+        return method.run(link, per_antenna, stopping, progress=True)
+    flat = link._flatten()
+    results: list[torch.Tensor] = []
+    for start in range(0, samples, step):
+        try:
+            part = method.run(flat[start : start + step], per_antenna, stopping)
+        except ValueError as error:
+            raise ValueError(f"counting from sample {start}, {error}") from error
+        results = results or [field.new_empty(samples, *field.shape[1:]) for field in part]
+        for result, field in zip(results, part, strict=True):
+            result[start : start + step] = field
+    return Solution(*(result.unflatten(0, link.batch_shape) for result in results))

@@ -1,83 +1,102 @@
-"""Reading channels from MATLAB, NumPy, HDF5 and PyTorch files, in any axis order."""
+"""Reading channels from MATLAB, NumPy, HDF5, PyTorch and text files, in any axis order."""
 
+import itertools
 import math
 import os
+import shlex
 import warnings
-from contextlib import ExitStack
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfold.downlink import Downlink
-from unfold.io.arrays import Array, Variables, explain_damage, list_arrays
+from unfold.io.axes import ORDER, Layout, fit
+from unfold.io.formats import open_tree
+from unfold.io.formats.tree import MAX_ENTRIES, Array
+from unfold.io.pairs import find_pairs
+from unfold.io.readings import advice, likely_readings
+from unfold.io.variables import Variable, complex_dtype, pick
 
-__all__ = ["MAX_ENTRIES", "read_channels", "warn_if_absurd_snr"]
+__all__ = ["MAX_ENTRIES", "Network", "read_channels", "read_network", "warn_if_absurd_snr"]
 
-MAX_ENTRIES = 2**32
 _PLAUSIBLE_SNR_DB = (-50, 90)
-_ORDER = ("sample", "bs", "user", "rx", "tx", "reim")
-_PRESETS = {"sionna": "sample,user,rx,bs,tx,sample,sample", "deepmimo": "user,rx,tx,sample"}
+
+
+class Network(NamedTuple):
+    """The arguments of the same names for a `Downlink`."""
+
+    channel: Tensor | list[Tensor]
+    transmitters: list[int] | None  # Each one's antennas, if there are several.
 
 
 def read_channels(
     path: str | os.PathLike[str],
     axes: str | None = None,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
     *,
     users: int | None = None,
     seed: int = 0,
+    conjugate: bool = False,
 ) -> Tensor | list[Tensor]:
-    """Read a .mat, .npy, .npz, .h5 or .pt file as the `channel` of a `Downlink`.
+    """Read a .mat, .npy, .npz, .h5, .pt, .csv or .txt file as the `channel` of a `Downlink`.
 
     Args:
         path: the file. Pickled code is never loaded.
         axes: the axes as the program that saved the file shows them, such as
             "rx,tx,user,sample"; or "sionna" or "deepmimo". `user` and `tx` are needed; `rx`,
-            `reim` (real and imaginary part) and `bs` (one base station) are optional; `sample`
-            may repeat. For a cell array with one matrix per user, the axes of each matrix.
-        variable: which array to read, if the file holds several.
+            `reim` (real and imaginary part) and `bs` (base stations) are optional; `sample` may
+            repeat. "user*rx=2" is two axes stacked in one. The axes of a cell or struct array
+            precede a colon, as in "sample:user,tx"; without one, each cell is a user.
+        variable: which array to read, if the file holds several: "H", "data/H", "user.H" or
+            "H{2}"; or the real and the imaginary part, as ("a", "b") or "a,b".
         users: treat the user axis as a pool, and draw its non-zero users into disjoint groups
             of this size, along a new first axis. "deepmimo" needs it.
         seed: seeds that draw.
+        conjugate: the file holds the `h` of `y = h^H x`, not the `H` of `y = H x`.
 
     Returns:
         `[..., K, N, M]` with the sample axes in order, or K tensors `[..., N_k, M]` for users of
-        unequal size; complex64 if the file is in single precision, else complex128.
+        unequal size; complex64 if the file is in single precision, else complex128. M counts the
+        antennas of all base stations, one after another.
     """
-    file = Path(path)
-    file.open("rb").close()  # A missing or unreadable file is an OSError, not a damaged file.
-    try:
-        with ExitStack() as stack:
-            found = list_arrays(file, stack)
-            name = _choose(found, variable)
-            stored = found[name]
-            if isinstance(stored, Array) and stored.dtype.kind == "O":
-                raise ValueError(
-                    f"{name} holds pickled objects or a grid of cells; save a numeric array, "
-                    "or a row or column of cells with one matrix per user"
-                )
-            if axes is None:
-                raise ValueError(f"name the axes of {_describe({name: stored})}, {_hint(stored)}")
-            names = _parse_axes(axes, cell=isinstance(stored, list))
-            if users is None and axes.strip().lower() == "deepmimo":
-                raise ValueError("DeepMIMO holds a pool of users; give a group size, as --users 4")
-            arrays = stored if isinstance(stored, list) else [stored]
-            if (entries := sum(math.prod(array.shape) for array in arrays)) > MAX_ENTRIES:
-                raise ValueError(f"{name} has {entries} entries, past {MAX_ENTRIES}; split it")
-            shapes = [_fit(array, names, name) for array in arrays]
-            parts = [_read(file, *pair, names) for pair in zip(arrays, shapes, strict=True)]
-        _check_finite(parts)
-        channel = _join_users(parts) if isinstance(stored, list) else parts[0]
-        return channel if users is None else _draw_groups(channel, users, seed)
-    except ValueError as error:
-        raise ValueError(f"{file}: {error}") from error
+    return read_network(path, axes, variable, users=users, seed=seed, conjugate=conjugate).channel
+
+
+def read_network(
+    path: str | os.PathLike[str],
+    axes: str | None = None,
+    variable: str | Sequence[str] | None = None,
+    *,
+    users: int | None = None,
+    seed: int = 0,
+    conjugate: bool = False,
+) -> Network:
+    """As `read_channels`, but also gives the `transmitters` that the `bs` axis describes."""
+    if axes is not None and not isinstance(axes, str):
+        raise TypeError(f"axes must be a string such as 'sample,user,rx,tx', not {axes!r}")
+    with open_tree(Path(path)) as root:
+        stored = pick(root, variable, advice)
+        layout = _layout(stored, axes)
+        if users is None and str(axes).strip().lower() == "deepmimo":
+            raise ValueError("DeepMIMO holds a pool of users; give a group size, as --users 4")
+        padded, receive, transmit = _assemble(stored, layout)
+        _warn_if_real(Path(path), stored, layout)
+        _check_finite(padded)
+        if conjugate:
+            np.conjugate(padded, out=padded)
+        channel = _trim(torch.from_numpy(padded), receive, transmit)
+        channel = channel if users is None else _draw_groups(channel, users, seed)
+    return Network(channel, transmit if len(transmit) > 1 else None)
 
 
 def warn_if_absurd_snr(link: Downlink) -> None:
     """Warn of wrong units if `power |H_k|^2 / (N_k noise)`, averaged in dB, is implausible."""
-    norm = torch.linalg.vector_norm(link.channel.detach(), dim=(-2, -1))
+    parts = torch.view_as_real(link.channel.detach().resolve_conj())  # A complex norm would copy.
+    norm = torch.linalg.vector_norm(parts, dim=(-3, -2, -1))
     gain = norm.double().square() / norm.new_tensor(link.user_antennas)
     snr = gain * link.power[..., None] / link.noise
     mean = 10 * snr[snr > 0].log10().mean().item() if snr.any() else -math.inf
@@ -89,120 +108,118 @@ def warn_if_absurd_snr(link: Downlink) -> None:
         )
 
 
-def _describe(found: Variables) -> str:
-    shown = [
-        f"{name} ({len(item)} cells, the first {list(item[0].shape)})"
-        if isinstance(item, list)
-        else f"{name} {list(item.shape)}"
-        for name, item in found.items()
-    ]
-    return ", ".join(shown[:12]) + (f" and {len(shown) - 12} more" if len(shown) > 12 else "")
-
-
-def _hint(stored: Array | list[Array]) -> str:
-    if isinstance(stored, list):
-        names = ["rx", "tx"] + ["sample"] * (len(stored[0].shape) - 2)
-    elif (rank := len(stored.shape)) == 7:
-        names = ["sionna"]
-    else:
-        names = ["sample"] * (rank - 3) + ["user", "rx", "tx"] if rank > 2 else ["user", "tx"]
-    return f"for example --axes {','.join(names)} (in the file's order, from {', '.join(_ORDER)})"
-
-
-def _choose(found: Variables, variable: str | None) -> str:
-    if not found:
-        raise ValueError("it holds no numeric array; save the channels as one")
-    if variable is not None:
-        if variable.lstrip("/") not in found:
-            raise ValueError(f"it has no numeric variable {variable!r}, only {_describe(found)}")
-        return variable.lstrip("/")
-    arrays = {k: v for k, v in found.items() if isinstance(v, list) or math.prod(v.shape) > 1}
-    name, *others = arrays or found
-    if others:
+def _layout(variable: Variable, axes: str | None) -> Layout:
+    arrays = variable.arrays()
+    if any(array.dtype.hasobject for array in arrays):
         raise ValueError(
-            f"it holds {_describe(arrays or found)}; choose one, as --variable {name}, "
-            f"and name its axes, {_hint(found[name])}"
+            f"{variable.name} holds pickled objects, which are never loaded; save a numeric array"
         )
-    return name
+    if not all(array.size for array in arrays):
+        index = [array.size for array in arrays].index(0)
+        cell = f"cell {index + 1} of " if variable.grids else ""
+        raise ValueError(f"{cell}{variable} is empty; save the channels in it, or zeros")
+    if (entries := len(arrays) * max(array.size for array in arrays)) > MAX_ENTRIES:
+        raise ValueError(f"{variable.name} has {entries} entries, past {MAX_ENTRIES}; split it")
+    if axes is None:
+        raise ValueError(f"it holds {variable}; {advice(variable)}")
+    try:
+        return fit(variable, axes)
+    except ValueError as error:
+        raise ValueError(f"{error}; {advice(variable)}") from None
 
 
-def _parse_axes(axes: str, cell: bool) -> list[str]:
-    if not isinstance(axes, str):
-        raise TypeError(f"axes must be a string such as 'sample,user,rx,tx', not {axes!r}")
-    text = axes.strip().lower()
-    names = [name.strip() for name in _PRESETS.get(text, text).split(",")]
-    for name in names:
-        if name not in _ORDER:
-            raise ValueError(
-                f"unknown axis {name!r}; list axes from {', '.join(_ORDER)} with commas between, "
-                f"or give {' or '.join(_PRESETS)}"
-            )
-        if name != "sample" and names.count(name) > 1:
-            raise ValueError(f"axes names {name} twice; only sample may repeat")
-    if cell and "user" in names[1:]:
-        raise ValueError("each cell is one user; name the axes inside a cell, as --axes rx,tx")
-    if "tx" not in names or not (cell or "user" in names):
-        raise ValueError(f"axes must include user and tx, but is {axes!r}")
-    return [name for name in names if not (cell and name == "user")]
+def _assemble(variable: Variable, layout: Layout) -> tuple[np.ndarray, list[int], list[int]]:
+    """`[..., K, N, T, M]`, padded with zeros, and the antennas of each user and base station.
 
-
-def _fit(array: Array, names: list[str], variable: str) -> tuple[int, ...]:
-    """Return one length for each axis name."""
-    shape = array.shape
-    if array.matlab and math.prod(shape[len(names) :]) == 1:  # MATLAB drops trailing ones.
-        shape = (shape + (1,) * len(names))[: len(names)]
-    described = _describe({variable: array})
-    if len(shape) != len(names):
-        raise ValueError(
-            f"{described} has {len(shape)} axes, but {','.join(names)} names {len(names)}; "
-            f"name each, {_hint(array)}"
-        )
-    if 0 in shape:
-        raise ValueError(f"{described} is empty")
-    lengths = dict(zip(names, shape, strict=True))
-    if lengths.get("reim", 2) != 2 or ("reim" in names and array.dtype.kind == "c"):
-        raise ValueError(f"reim must be an axis of length 2 in a real array, unlike {described}")
-    if lengths.get("bs", 1) != 1:
-        raise ValueError(f"{described} has {lengths['bs']} base stations; save only one of them")
-    return shape
-
-
-def _read(file: Path, array: Array, shape: tuple[int, ...], names: list[str]) -> Tensor:
-    """Allocate the result once, and fill it through a view in the file's axis order."""
-    order = sorted(range(len(names)), key=lambda axis: _ORDER.index(names[axis]))
-    lengths = dict(zip(names, shape, strict=True))
+    The result is allocated once, and filled through a view in the file's axis order.
+    """
+    names, arrays = layout.names, variable.arrays()
+    shape = (*layout.cells, *map(max, zip(*set(layout.shapes), strict=True)))
     samples = [length for name, length in zip(names, shape, strict=True) if name == "sample"]
-    single = array.dtype.kind in "fc" and np.finfo(array.dtype).bits <= 32
-    result = np.empty(
-        (*samples, *(lengths.get(name, 1) for name in ("user", "rx", "tx"))),
-        np.complex64 if single else np.complex128,
-    )
+    dtype = np.result_type(*{complex_dtype(array.dtype) for array in arrays})
+    result = np.zeros((*samples, *map(layout.length, ORDER[1:-1])), dtype)
+    order = sorted(range(len(names)), key=lambda axis: ORDER.index(names[axis]))
     view = result.view(result.real.dtype) if "reim" in names else result
     view = view.reshape([shape[axis] for axis in order]).transpose(np.argsort(order))
-    with explain_damage(file):
-        array.copy_to(view.reshape(array.shape))  # Differs only in trailing ones: still a view.
-    return torch.from_numpy(result)
+
+    antennas: dict[str, dict[int, int]] = {"user": {}, "bs": {}}
+    for index, array, lengths in zip(
+        _cell_indices(variable, layout), arrays, layout.shapes, strict=True
+    ):
+        _fill(view[(*index, *map(slice, lengths))], array)
+        here = dict(zip(names, (*index, *lengths), strict=True))
+        for owner, name in (("user", "rx"), ("bs", "tx")):
+            own = owner in names[: len(index)] and name in names[len(index) :]
+            if own and antennas[owner].setdefault(here[owner], here[name]) != here[name]:
+                raise ValueError(
+                    f"the cells differ in the length of {name} for one {owner}; check the axes"
+                )
+    receive, transmit = (
+        [antennas[owner].get(index, layout.length(name)) for index in range(layout.length(owner))]
+        for owner, name in (("user", "rx"), ("bs", "tx"))
+    )
+    return result, receive, transmit
 
 
-def _check_finite(parts: list[Tensor]) -> None:
-    for cell, part in enumerate(parts):
-        finite = np.isfinite(part.numpy()).all(axis=(-2, -1))
-        if not finite.all():
-            *sample, user = (int(i) for i in np.unravel_index(finite.argmin(), finite.shape))
-            where = f"sample {','.join(map(str, sample))}, " if sample else ""
-            raise ValueError(
-                f"NaN or infinite entries, first in {where}user {cell + user} (counting from 0); "
-                "remove or repair them"
+def _cell_indices(variable: Variable, layout: Layout) -> list[tuple[int, ...]]:
+    """Where each of the variable's arrays lies along the cells' named axes."""
+    places = np.zeros(1, int)
+    for grid in variable.grids:  # Arrays are listed first axis fastest; names run the other way.
+        inner = np.arange(math.prod(grid)).reshape(grid).ravel("F")
+        places = (places[:, None] * len(inner) + inner).ravel()
+    indices = list(np.ndindex(layout.cells))
+    return [indices[place] for place in places]
+
+
+def _fill(view: np.ndarray, array: Array) -> None:
+    target = view.reshape(array.shape)
+    array.copy_to(target)
+    if not np.may_share_memory(target, view):  # Some stacked axes have no view in the result.
+        view[...] = target.reshape(view.shape)
+
+
+def _warn_if_real(path: Path, variable: Variable, layout: Layout) -> None:
+    """A channel without imaginary parts has usually lost them."""
+    if "reim" in layout.names or any(array.dtype.kind == "c" for array in variable.arrays()):
+        return
+    if 2 in (*sum(variable.grids, ()), *variable.example.shape, *layout.shapes[0]):
+        readings = [axes for axes in likely_readings(variable) if "reim" in axes]
+        example = f", as --axes {shlex.quote(readings[0])}" if readings else ""
+        warnings.warn(
+            f"{variable} is real, and has an axis of length 2; if that holds the real and the "
+            f"imaginary part, name it reim{example}",
+            stacklevel=4,
+        )
+    neighbours = itertools.islice(path.parent.glob(f"*{path.suffix}"), 1000)
+    stems = [path.stem, *(other.stem for other in neighbours)]
+    for real, imaginary in find_pairs(stems).items():
+        if path.stem in (real, imaginary):
+            warnings.warn(
+                f"{path.name} is real, and seems to be half of the pair {real} and {imaginary} in "
+                "its folder; save both parts in one file",
+                stacklevel=4,
             )
 
 
-def _join_users(parts: list[Tensor]) -> Tensor | list[Tensor]:
-    if len({(part.shape[:-2], part.shape[-1]) for part in parts}) > 1:
-        raise ValueError("the cells differ in an axis other than rx; check the order of the axes")
-    if len({part.shape for part in parts}) == 1:
-        return torch.cat(parts, dim=-3)
-    dtype = max((part.dtype for part in parts), key=lambda dtype: dtype.itemsize)
-    return [part.squeeze(-3).to(dtype) for part in parts]
+def _check_finite(padded: np.ndarray) -> None:
+    finite = np.isfinite(padded).all(axis=(-3, -2, -1))
+    if not finite.all():
+        *sample, user = (int(i) for i in np.unravel_index(finite.argmin(), finite.shape))
+        where = f"sample {','.join(map(str, sample))}, " if sample else ""
+        raise ValueError(
+            f"NaN or infinite entries, first in {where}user {user} (counting from 0); "
+            "remove or repair them"
+        )
+
+
+def _trim(padded: Tensor, receive: list[int], transmit: list[int]) -> Tensor | list[Tensor]:
+    if len(set(transmit)) > 1:
+        channel = torch.cat([padded[..., t, :count] for t, count in enumerate(transmit)], -1)
+    else:
+        channel = padded.flatten(-2)
+    if len(set(receive)) > 1:
+        return [channel[..., user, :count, :].clone() for user, count in enumerate(receive)]
+    return channel
 
 
 def _draw_groups(channel: Tensor | list[Tensor], users: int, seed: int) -> Tensor:

@@ -27,14 +27,15 @@ def write_result(path: Path, tensors: Mapping[str, Tensor], settings: Mapping[st
     """Write the tensors, the format version, and the settings as JSON text."""
     check_format(path)
     tensors = {"format_version": torch.tensor(FORMAT_VERSION), **tensors}
-    arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+    arrays: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
     text = json.dumps(settings)
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         if path.suffix.lower() == ".pt":
             on_cpu = {name: torch.from_numpy(array) for name, array in arrays.items()}
             torch.save({**on_cpu, "settings": text}, file)
         elif path.suffix.lower() == ".npz":
-            np.savez(file, allow_pickle=False, settings=text, **arrays)
+            # No allow_pickle here: NumPy 2.0 would store it as an array. Nothing needs pickling.
+            np.savez(file, settings=text, **arrays)
         else:
             import scipy.io
 

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfold import checks
 from unfold.downlink import Downlink
 
 __all__ = ["from_sionna", "to_sionna"]
@@ -16,8 +17,11 @@ def from_sionna(channel: Any, noise: Any, power: Any = None, **options: Any) -> 
     Args:
         channel: `[batch, user, rx, bs, tx, symbol, subcarrier]`, with one base station.
         noise: Sionna's `no`: a number, `[batch]` or `[batch, user]`.
-        power: the budget of each resource element, as for `Downlink`.
-        options: `streams`, `weights` and `antenna_power`, as for `Downlink`.
+        power: the budget of each resource element: a number, `[batch]`, `[batch, symbol]` or
+            `[batch, symbol, subcarrier]`.
+        options: `streams`, `weights` and `antenna_power`, as for `Downlink`. The last axis of
+            the latter two is the users or the antennas, and any before it align from the left:
+            `[user]`, `[batch, user]`, up to `[batch, symbol, subcarrier, user]`.
     """
     channel = torch.as_tensor(channel)
     if channel.ndim != 7 or channel.shape[3] != 1:
@@ -28,9 +32,22 @@ def from_sionna(channel: Any, noise: Any, power: Any = None, **options: Any) -> 
     noise = torch.as_tensor(noise, dtype=torch.float64)
     if noise.ndim > 2:
         raise ValueError(f"noise must be a number, [batch] or [batch, user]: {list(noise.shape)}")
-    if noise.ndim:
-        noise = noise.reshape(len(noise), 1, 1, -1)
+    noise = _from_left("noise", noise[:, None] if noise.ndim == 1 else noise, own_axes=1)
+    for name in options.keys() & {"weights", "antenna_power"}:
+        options[name] = _from_left(name, options[name], own_axes=1)
+    power = _from_left("power", power, own_axes=0)
     return Downlink(channel[:, :, :, 0].permute(0, 4, 5, 1, 2, 3), noise, power, **options)
+
+
+def _from_left(name: str, value: Any, own_axes: int) -> Tensor | None:
+    """Sionna lets a value's leading axes be the batch's first ones; `Downlink`, its last ones."""
+    if value is None:
+        return None
+    tensor = checks.as_tensor(name, value)
+    given = tensor.ndim - own_axes
+    if given <= 0:
+        return tensor
+    return tensor.reshape(*tensor.shape[:given], *[1] * (3 - given), *tensor.shape[given:])
 
 
 def to_sionna(link: Downlink, precoder: Tensor) -> tuple[Tensor, Tensor]:

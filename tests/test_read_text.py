@@ -1,0 +1,108 @@
+"""A matrix as text gives the same channel, whoever saved it."""
+
+import numpy as np
+import pytest
+from files import assert_same
+
+from unfold.io.channels import read_channels
+from unfold.io.formats import text
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+H = np.array([[1 + 2j, -0.5 - 1e-3j, 3], [2.5j, 4 - 1j, -7.25 + 0.5j]])
+CSV = "1+2i,-0.5-1e-03i,3+0i\n0+2.5i,4-1i,-7.25+0.5i\n"
+GERMAN = CSV.replace(",", ";").replace(".", ",")
+FIRST, SECOND = CSV.splitlines()
+PARTS = "1,2,-0.5,-1e-3,3,0\n0,2.5,4,-1,-7.25,0.5"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, axes="user,tx", encoding="utf-8", **options):
+        (tmp_path / "h.csv").write_bytes(content.encode(encoding))
+        return read_channels(tmp_path / "h.csv", axes, **options)[..., 0, :]
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CSV.replace(",", delimiter) for delimiter in (",", ", ", ";", "\t", "   ", ",\t", "|")),
+        *(GERMAN.replace(";", delimiter) for delimiter in (";", "\t", " ")),
+        *(CSV.replace("\n", end) for end in ("\r\n", "\r", ",,\n", "\n\n,,\n")),
+        CSV.replace("-", "\u2212").replace("i", "J"),
+        '"1+2i","-0,5-1e-03i","3"\n"2,5i","4-i","-7,25+0,5i"',
+        "  1.0 + 2.0i  -0.5 - 0.001i   3.0 + 0.0i\n  0.0 + 2.5i   4.0 - 1.0i  -7.25 + 0.5i",
+        "(1+2j), (-0.5+-1e-3j), (3+0j)\n2.5j, (4 - 1j), (-7.25+0.5j)",
+        "Channels at 3.5 GHz, run 2\n\ntx1,tx2,tx3\n" + CSV,
+        "28 GHz\nAntenna 1 Antenna 2 Antenna 3\n" + CSV.replace(",", " "),
+        "sep=;\n" + GERMAN,
+        f"# 2 3\n{FIRST}\n% note\n{SECOND}\n# end",
+        f",0,1,2\n0,{FIRST}\n1,{SECOND}",
+        f"user,1,2,3\n1,{FIRST}\n2,{SECOND}",
+        f"user,a,b,c\n1,{FIRST}\n2,{SECOND}",
+        f"UE 1,{FIRST}\nUE 2,{SECOND}",
+        f",,\n,{FIRST}\n,{SECOND}",
+    ],
+)
+def test_spellings(read, content):
+    assert_same(read(content), H)
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "mac-roman"]
+)
+def test_encodings(read, encoding):
+    assert_same(read("Kanäle für München\n" + GERMAN, encoding=encoding), H)
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", ";"])
+def test_savetxt(tmp_path, delimiter):
+    np.savetxt(tmp_path / "h.TXT", H, delimiter=delimiter, header="my channels")
+    assert_same(read_channels(tmp_path / "h.TXT", "user,tx")[:, 0], H)
+
+
+@pytest.mark.parametrize("header", ["re,im,re,im,re,im", "# a_real,a_imag,b_real,b_imag,cR,cI"])
+def test_columns_of_real_and_imaginary_parts(read, header):
+    with pytest.warns(UserWarning, match="joined real and imag"):
+        assert_same(read(f"{header}\n{PARTS}"), H)
+    assert_same(read(PARTS, "user,tx*reim"), H)
+
+
+def test_a_numbering_is_told_from_data(read):
+    with pytest.warns(UserWarning, match="first row counts"):
+        assert_same(read("0,1,2\n" + CSV), H)
+    assert read("0.0,1,2\n" + CSV).shape == (3, 3)
+    assert_same(read("0,1,2\n1,4,5\n2,7,8"), np.array([[0, 1, 2], [1, 4, 5], [2, 7, 8]], complex))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (f"{FIRST}\n1,2", "line 2 has 2 entries, but line 1 has 3"),
+        (f"1,2\n{FIRST}", "line 2 has 3 entries"),
+        ("1,2\n3", "line 2 has 1 entries"),
+        (f"1,,3\n{SECOND}", "line 1 has an empty entry"),
+        (f",1,2\n{SECOND}", "line 1 has an empty entry"),
+        (f"1..5,2,3\n{SECOND}", r"line 1 has '1\.\.5'"),
+        (f"oops,2,3\n{SECOND}", "line 1 has 'oops'"),
+        (f"#N/A,#N/A,#N/A\n{SECOND}", "line 1 has '#N/A'"),
+        (f"{FIRST}\na,b,c\n{SECOND}", "line 2 has 'a'"),
+        (f"NaN,NaN,NaN\n{SECOND}", "NaN or infinite"),
+        ("1,234;5.5;6", "decimal point and line 1 a decimal comma"),
+        ("user,tx,re,im\n0,0,1.5,2\n0,1,3,4", "'user' numbers the entries"),
+        ("x,re,im\n0.5,1,2", "column 'x'"),
+        ("only words", "no numeric array"),
+        ("", "no numeric array"),
+    ],
+)
+def test_what_is_unclear_is_refused(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_LINES"])
+def test_limits(read, monkeypatch, limit):
+    monkeypatch.setattr(text, limit, 1)
+    with pytest.raises(ValueError, match="limit for text"):
+        read(CSV)
