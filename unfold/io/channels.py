@@ -146,7 +146,7 @@ def _assemble(variable: Variable, layout: Layout) -> tuple[np.ndarray, list[int]
     for index, array, lengths in zip(
         _cell_indices(variable, layout), arrays, layout.shapes, strict=True
     ):
-        _fill(view[(*index, *map(slice, lengths))], array)
+        _fill(view[index][tuple(map(slice, lengths))], array)
         here = dict(zip(names, (*index, *lengths), strict=True))
         for owner, name in (("user", "rx"), ("bs", "tx")):
             own = owner in names[: len(index)] and name in names[len(index) :]

@@ -213,7 +213,7 @@ def _variable(root: Fields, name: str, grids: Grids, example: Array) -> Variable
     def arrays() -> list[Array]:
         if (count := math.prod(map(math.prod, grids))) > MAX_CELLS:
             raise ValueError(f"{name} has {count} cells, past {MAX_CELLS}; save one numeric array")
-        found = []
+        found: list[Array] = []
         for around, array in _follow(root, name, ()):
             if array is None or around != grids:
                 raise ValueError(
