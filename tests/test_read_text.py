@@ -42,6 +42,8 @@ def read(tmp_path):
         f"user,1,2,3\n1,{FIRST}\n2,{SECOND}",
         f"user,a,b,c\n1,{FIRST}\n2,{SECOND}",
         f"UE 1,{FIRST}\nUE 2,{SECOND}",
+        f"a,b,c,remark\n{FIRST},checked\n{SECOND},near the wall",
+        f"```csv\n{CSV}```",
         f",,\n,{FIRST}\n,{SECOND}",
     ],
 )
@@ -92,6 +94,9 @@ def test_a_numbering_is_told_from_data(read):
         ("1,234;5.5;6", "decimal point and line 1 a decimal comma"),
         ("user,tx,re,im\n0,0,1.5,2\n0,1,3,4", "'user' numbers the entries"),
         ("x,re,im\n0.5,1,2", "column 'x'"),
+        ("1.5,(2.5),3", r"'\(2\.5\)'"),
+        ("1.5,,3\n2.5,,4", "empty entry"),
+        (f"A,{FIRST}\nB,{SECOND}\nTotal,{SECOND}", "line 3 is a 'Total'"),
         ("only words", "no numeric array"),
         ("", "no numeric array"),
     ],

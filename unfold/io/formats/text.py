@@ -24,11 +24,12 @@ _MARKS = {
 }
 # What is meant as an entry, even if mistyped or missing: a row of these is never a heading.
 _ENTRY = re.compile(r"(?i)(?=\D*\d)[-+\d.,eij*() ]+|[-+(]*(nan|inf)\b.*|#?n/?a|null|#[\w/]+[!?]")
-_COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")
+_COMMENT = re.compile(r"%|```|#(?!N/A|[A-Z/0]+[!?])")
 _COUNTER = re.compile(
     r"(?i)#|(unnamed: 0|user|ue|sample|row|index|idx|id|no|nr|k|rx|tx|ant|antenna|subcarrier)s?"
     r"[ _]?(id|idx|index|no|number)?\.?"
 )
+_TOTAL = re.compile(r"(?i)((grand )?total|sum|mean|average):?")
 
 Row = list[str]
 
@@ -96,6 +97,8 @@ def _number(entry: str) -> complex | None:
     entry = entry.replace(",", ".")
     if entry.startswith("(") and entry.endswith(")"):
         entry = entry[1:-1].strip()
+        if not entry.endswith(("i", "I", "j", "J")):  # To a spreadsheet, (1.5) is negative.
+            return None
     if entry.endswith(("i", "I", "j", "J")):
         entry = entry[:-1].rstrip("* ") + "j"
         if " " in entry:
@@ -139,8 +142,10 @@ def _matrix(path: Path, rows: dict[int, Row], header: Row) -> Node:
     if len(header) == width - 1 > 0 and _counts(list(table[:, 0])):
         header = ["", *header]  # R leaves out the corner above the rows' numbers.
     names = np.array(header if len(header) == width else [None] * width, object)
-    used = (table != "").any(0)
-    table, names = _without_labels(path, table[:, used], names[used])
+    if _TOTAL.fullmatch(table[-1, 0]):
+        raise Refusal(f"line {max(rows)} is a {table[-1, 0]!r} of the others; remove it")
+    margin = int((table != "").any(0).argmax())
+    table, names = _without_labels(path, table[:, margin:], names[margin:])
     values = _values(table, list(rows)[-len(table) :])
     return _by_header(values, [name or "" for name in names])
 
@@ -148,11 +153,14 @@ def _matrix(path: Path, rows: dict[int, Row], header: Row) -> Node:
 def _without_labels(
     path: Path, table: np.ndarray, names: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Drop a row that numbers the columns, and a column that names or numbers the rows."""
+    """Drop a row that numbers the columns, and columns that name, number or annotate the rows."""
+
+    def words(column: np.ndarray) -> bool:
+        return all(_is_word(entry) and entry[0] not in "0123456789+-.(" for entry in column)
 
     def labels(column: np.ndarray, name: str | None) -> bool:
         named = name is not None and (not name or bool(_COUNTER.fullmatch(name)))
-        return all(map(_is_word, column)) or (named and _counts(list(column)))
+        return words(column) or (named and _counts(list(column)))
 
     def numbering(what: str, edge: np.ndarray, rest: np.ndarray) -> bool:
         if not (rest.size and _counts(list(edge)) and len(edge) + (edge[0] == "0") > 2):
@@ -166,6 +174,8 @@ def _without_labels(
         )
         return True
 
+    while len(names) > 1 and names[-1] and words(table[:, -1]):
+        table, names = table[:, :-1], names[:-1]
     corner = table[0, 0]
     framed = min(table.shape) > 1 and (not corner or _COUNTER.fullmatch(corner))
     if framed and _counts(list(table[0, 1:])) and labels(table[1:, 0], corner):
