@@ -6,8 +6,8 @@ import torch
 from scipy import stats
 from torch.testing import assert_close
 
-from unfold import Scenario, fading
-from unfold.channels import error_as_noise
+from unfold import Scenario
+from unfold.channels import error_as_noise, fading
 
 SMALL = {"antennas": 8, "users": 3, "user_antennas": 2}
 

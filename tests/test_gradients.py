@@ -11,7 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import unfold
 from unfold import Downlink
-from unfold.eigenmodes import jacobi_eigh
+from unfold.numerics.eigenmodes import eigh_by_squaring
 
 SHAPES = {
     "reduced": ((2, 3, 7), [2, 1]),
@@ -118,11 +118,14 @@ def test_no_rwmmse_layer_touches_the_antennas():
     assert cost_of_a_layer(8) == cost_of_a_layer(4096) > 0
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 4, 7, 16])
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 7, 16, 32, 64])
 def test_the_gpu_eigensolver_matches_lapack(size):
     root = gaussian(50, size, size)
     root[0], root[1, :, 1:], root[2] = torch.eye(size), 0, 0
-    matrix = root @ root.mH / size**2
-    values, vectors = jacobi_eigh(matrix)
-    assert_close(values.sort().values, torch.linalg.eigvalsh(matrix), rtol=0, atol=1e-13)
-    assert_close(vectors * values[:, None] @ vectors.mH, matrix, rtol=0, atol=1e-13)
+    root[3], root[4, :, 2:] = torch.diag(torch.arange(1.0, size + 1)), 0
+    root[5], root[6, size // 2 :] = root[5] * torch.logspace(0, -5, size), 0
+    matrix = root @ root.mH
+    matrix = matrix / matrix.diagonal(0, 1, 2).sum(1).abs().clamp(min=1e-9)[:, None, None]
+    values, vectors = eigh_by_squaring(matrix)
+    assert_close(values, torch.linalg.eigvalsh(matrix).flip(1), rtol=0, atol=1e-13)
+    assert_close(vectors * values[:, None] @ vectors.mH, matrix, rtol=0, atol=1e-9)

@@ -6,7 +6,7 @@ from cases import FUSED, HARD, PAST_SINGLE_PRECISION, SOLVERS, assert_feasible, 
 from torch.testing import assert_close
 
 import unfold
-from unfold import kernels
+from unfold.solvers import fused
 
 PRECISIONS = pytest.mark.parametrize(
     "dtype", [torch.complex64, torch.complex128], ids=["64", "128"]
@@ -77,7 +77,7 @@ def test_kernels_equal_the_torch_path(kind, name, dtype, monkeypatch):
     pytest.importorskip("numba")
     link, rates = HARD[name](dtype), []
     for switch in "01":
-        monkeypatch.setenv(kernels.SWITCH, switch)
+        monkeypatch.setenv(fused.SWITCH, switch)
         rates.append(link.sum_rate(kind(5)(link)))
     single = dtype == torch.complex64
     if name in PAST_SINGLE_PRECISION:

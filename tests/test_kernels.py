@@ -1,12 +1,15 @@
 """The fused kernels against the torch path, and beside torch's threads and processes."""
 
+import sys
+
 import pytest
 import torch
 from cases import FUSED, gaussian, perturbed, unequal
 from torch.testing import assert_close
 
 import unfold
-from unfold import Downlink, kernels
+from unfold import Downlink
+from unfold.solvers import fused
 
 pytest.importorskip("numba")
 LINKS = {
@@ -24,7 +27,7 @@ def both(monkeypatch):
     def run(work):
         results = []
         for switch in "01":
-            monkeypatch.setenv(kernels.SWITCH, switch)
+            monkeypatch.setenv(fused.SWITCH, switch)
             results.append(work())
         return results
 
@@ -54,18 +57,45 @@ def test_gradients_agree(name, both):
 
 
 def test_the_switch_and_a_missing_numba_select_the_torch_path(monkeypatch):
-    def refuse():
-        raise AssertionError("the kernels were used")
+    from unfold.kernels import launch
 
-    monkeypatch.setattr(kernels, "load", refuse)
-    monkeypatch.setenv(kernels.SWITCH, "1")
-    with pytest.raises(AssertionError, match="were used"):
-        unfold.RWMMSE().solve(unequal())
-    monkeypatch.setenv(kernels.SWITCH, "0")
-    assert unfold.RWMMSE().solve(unequal(), tol=1e-2).converged.all()
-    monkeypatch.delenv(kernels.SWITCH)
-    monkeypatch.setattr(kernels, "_has_numba", lambda: False)
-    assert unfold.RWMMSE().solve(unequal(), tol=1e-2).converged.all()
+    calls = []
+    monkeypatch.setattr(launch, "converge", lambda *_: calls.append(0))
+    monkeypatch.setenv(fused.SWITCH, "0")
+    assert unfold.RWMMSE().solve(unequal(), tol=1e-2).converged.all() and not calls
+    monkeypatch.delenv(fused.SWITCH)
+    assert unfold.RWMMSE().solve(unequal(), tol=1e-2).converged.all() and calls == [0]
+    monkeypatch.setattr(fused, "_has_numba", lambda: False)
+    assert unfold.RWMMSE().solve(unequal(), tol=1e-2).converged.all() and calls == [0]
+
+
+@pytest.mark.parametrize("stage", ["import", "reduce", "iterate", "differentiate"])
+def test_a_broken_numba_gives_one_warning_and_the_torch_path(stage, monkeypatch):
+    from unfold.kernels import entries
+
+    def gradient():
+        solver = unfold.RWMMSE(2, "scalars")
+        link.sum_rate(solver(link)).sum().backward()
+        return solver.controller.scalars["step"].grad, solver.solve(link, tol=1e-2)
+
+    link = unequal(antennas=14)
+    want = gradient()
+    monkeypatch.setenv(fused.SWITCH, "1")
+    monkeypatch.setattr(fused, "_failures", [])
+    if stage == "import":
+        monkeypatch.setitem(sys.modules, "unfold.kernels.launch", None)
+    else:
+        monkeypatch.setattr(entries, stage, lambda *_: 1 / 0)
+    with pytest.warns(UserWarning, match="torch path is used") as caught:
+        assert_close(gradient(), want)
+    assert len(caught) == 1
+
+
+def test_momentum_from_a_start_outside_the_row_space_agrees(both):
+    link, init = unequal(antennas=20), 0.01 * gaussian(20, 6)
+    assert_close(
+        *both(lambda: unfold.RWMMSE().rate_curve(link, init, iterations=7, accelerate=True))
+    )
 
 
 @pytest.mark.parametrize("openmp", [True, False])

@@ -1,11 +1,18 @@
 """Exact and deep-unfolded WMMSE precoding in PyTorch."""
 
+from importlib.metadata import PackageNotFoundError, version
+
 from unfold.channels import Scenario
 from unfold.downlink import Downlink
 from unfold.io.channels import read_channels
 from unfold.io.models import load, save
 from unfold.linear import ezf, mrt, rzf, zf
 from unfold.solvers import PAPCWMMSE, RWMMSE, WMMSE, DualPAPCWMMSE, Solution, Solver
+
+try:
+    __version__ = version("unfold-precoding")
+except PackageNotFoundError:  # a checkout that was not installed
+    __version__ = "0+unknown"
 
 __all__ = [
     "PAPCWMMSE",

@@ -1,22 +1,21 @@
 """Time and memory of every solver against antennas, users and batch size."""
 
 import math
-from collections import deque
 from typing import Any
 
 import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-import unfold
 from unfold.channels import Scenario
 from unfold.downlink import Downlink
+from unfold.downlink.normalised import Units
 from unfold.experiments.measuring import median_seconds, peak_megabytes, seconds
 from unfold.experiments.methods import SOLVERS
 from unfold.experiments.output import Row, plot_curves
-from unfold.solvers import Solver
-from unfold.solvers.convergence import stopping_rule
-from unfold.solvers.unrolling import unroll
+from unfold.io.models import load
+from unfold.solvers import RWMMSE, DualPAPCWMMSE, Solver, loop
+from unfold.solvers.iteration import Stopping
 
 _BASE = {"antennas": 64, "users": 12, "batch": 16}
 _SWEEPS = {"antennas": (64, 256, 1024, 4096), "users": (4, 8, 16, 24), "batch": (1, 16, 256, 2560)}
@@ -34,7 +33,7 @@ _MOST_CUBIC_WORK = 2**35
 def scaling(device: torch.device, budget: float, quick: bool) -> list[Row]:
     """A row per size and solver; one that needs over `budget` seconds to its target gets NaN."""
     solvers = {name: kind() for name, kind in SOLVERS.items()}
-    solvers |= {f"shipped {name}": unfold.load(name).to(device) for name in ("rwmmse", "papc")}
+    solvers |= {f"shipped {name}": load(name).to(device) for name in ("rwmmse", "papc")}
     base = _BASE | ({"batch": 2} if quick else {})
     sweeps = _QUICK_SWEEPS if quick else _SWEEPS
     rows = []
@@ -47,7 +46,7 @@ def scaling(device: torch.device, budget: float, quick: bool) -> list[Row]:
         targets = {
             kind.per_antenna: 0.999
             * kind().solve(head, tol=1e-4, accelerate=True).rate.mean().item()
-            for kind in (unfold.RWMMSE, unfold.DualPAPCWMMSE)
+            for kind in (RWMMSE, DualPAPCWMMSE)
         }
         for name, solver in solvers.items():
             if name != "wmmse" or size["batch"] * size["antennas"] ** 3 <= _MOST_CUBIC_WORK:
@@ -59,23 +58,22 @@ def scaling(device: torch.device, budget: float, quick: bool) -> list[Row]:
 def iteration_seconds(solver: Solver, link: Downlink) -> float:
     """One iteration or learned layer on the whole batch, without the set-up that precedes them."""
     device = link.channel.device
-    _, stepper, state, _ = solver._begin(link, None)
-    if solver.controller:
-        return (
-            median_seconds(lambda: deque(unroll(stepper, state, solver.layers), 1), device)
-            / solver.layers
-        )
+    iteration = solver.make_iteration(Units(link, solver.per_antenna).problem)
+    state = iteration.start(None)
 
     def run(count: int) -> object:
-        rule = stopping_rule(solver, link.channel.dtype, count, 0, False, False)
-        return stepper.converge(state, rule)
+        return loop.run(iteration, state, solver.stopping_rule(Stopping(count)))
 
-    first = min(seconds(lambda: run(1), device) for _ in range(2 if solver._fused else 1))
+    if solver.controller:
+        return median_seconds(lambda: run(solver.layers), device) / solver.layers
+    in_kernels = iteration.converge(state, solver.stopping_rule(Stopping(0))) is not None
+    first = seconds(lambda: run(1), device)
     if first > 1:  # too slow to repeat, and too slow for warm-up to matter
         return first
-    count = min(max(round(0.1 / first), 8 if solver._fused else 1), 200)
+    count = min(max(round(0.1 / first), 8 if in_kernels else 1), 200)
     # The kernels copy each sample in and out once, whatever the number of iterations.
-    copying = median_seconds(lambda: run(0), device, 3) if solver._fused else 0
+    nothing = solver.stopping_rule(Stopping(0))
+    copying = median_seconds(lambda: iteration.converge(state, nothing), device, 3)
     whole = median_seconds(lambda: run(count), device, 3)
     return max(whole - copying, whole / 2) / count  # on a busy machine the difference is noise
 

@@ -26,7 +26,7 @@ _GRID = (_MODELS, (4, 16, 64, 256), (2, 8, 30), ((1, 1), (2, 2), (4, 2)), (0, 15
 def gap_closed(model: Solver, link: Downlink) -> Row:
     """The model beside its own algorithm at equal depth and after a long run."""
     length = 300 if isinstance(model, unfold.DualPAPCWMMSE) else 1000
-    curve = model._classic().rate_curve(link, iterations=length).double().flatten(1)
+    curve = model.untrained().rate_curve(link, iterations=length).double().flatten(1)
     rates, classic = link.sum_rate(model(link)).double().flatten(), curve[model.layers]
     learned, equal_depth, long_run = (each.mean().item() for each in (rates, classic, curve[-1]))
     closed = (learned - equal_depth) / max(long_run - equal_depth, 1e-12)

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from unfold import kernels
+from unfold.solvers import fused
 
 Work = Callable[[], object]
 
@@ -77,17 +77,17 @@ def operator_calls(work: Work) -> int:
 
 @contextmanager
 def torch_path() -> Iterator[None]:
-    before = os.environ.get(kernels.SWITCH, "1")
-    os.environ[kernels.SWITCH] = "0"
+    before = os.environ.get(fused.SWITCH, "1")
+    os.environ[fused.SWITCH] = "0"
     try:
         yield
     finally:
-        os.environ[kernels.SWITCH] = before
+        os.environ[fused.SWITCH] = before
 
 
 def describe_machine(device: torch.device) -> str:
     if device.type == "cuda":
         return f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}"
-    path = "fused kernels" if kernels.available() else "torch path"
+    path = "fused kernels" if fused.available() else "torch path"
     threads = torch.get_num_threads()
     return f"{platform.machine()} CPU, {threads} threads, torch {torch.__version__}, {path}"

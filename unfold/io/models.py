@@ -45,7 +45,7 @@ def load(path: str | os.PathLike[str]) -> Solver:
 
 def describe(solver: Solver) -> dict[str, Any]:
     try:
-        settings = json.dumps(solver._settings, default=operator.index)
+        settings = json.dumps(solver.constructor_arguments, default=operator.index)
     except TypeError as error:
         raise TypeError(
             f"cannot save {type(solver).__name__}: its arguments must be numbers, strings or lists "

@@ -1,4 +1,4 @@
-"""The gradient of one R-WMMSE step on one sample; `unfold.factored` has the same algebra."""
+"""The gradient of one R-WMMSE step on one sample."""
 
 import math
 from typing import NamedTuple
@@ -36,9 +36,9 @@ class Gradients(NamedTuple):
 
     channel: Array
     weights: Array
+    precoder: Array
     noise: Array
     tuning: Array
-    precoder: Array
 
 
 class BackwardWork(NamedTuple):

@@ -10,15 +10,14 @@ from numba import njit
 
 from unfold.kernels.backward import step_backward
 from unfold.kernels.lanes import keep_compact
-from unfold.kernels.loop import Batch, run_sample
+from unfold.kernels.loop import Batch, Stopping, run_sample
 from unfold.kernels.matrices import OPTIONS, Array, copy
-from unfold.kernels.preparation import regularised_zf, row_space
+from unfold.kernels.preparation import expand, regularised_zf, row_factor
 from unfold.kernels.steps import Constants
 from unfold.kernels.workspace import Work, load_channel
-from unfold.solvers.convergence import Stopping
 
 
-def _compile_on_demand(function: Callable[..., None], purpose: str) -> Any:
+def compile_on_demand(function: Callable[..., None], purpose: str) -> Any:
     try:
         kernel = njit(cache=True, nogil=True, **OPTIONS)(function)
     except RuntimeError:  # there is no folder to keep a cache in
@@ -40,11 +39,15 @@ def _compile_on_demand(function: Callable[..., None], purpose: str) -> Any:
 def _entry_points(sources: str) -> list[Any]:
     # Numba notices changes to this file alone, but keys its cache on the closure too.
 
-    def reduce(first: int, last: int, rows: Array, factor: Array, basis: Array, work: Any) -> None:
+    def reduce(first: int, last: int, rows: Array, factor: Array, work: Any, rest: Any) -> None:
         _ = sources
         keep_compact()
+        reduced, out, lift, least = rest
         for sample in range(first, last):
-            row_space(rows[sample], factor[sample], basis[sample], work)
+            if out.size:
+                expand(rows[sample], factor[sample], reduced[sample], out[sample], work)
+            else:
+                row_factor(rows[sample], factor[sample], work, lift, least)
 
     def start(first: int, last: int, channel: Array, out: Array, work: Work, rest: Any) -> None:
         _ = sources
@@ -69,15 +72,15 @@ def _entry_points(sources: str) -> list[Any]:
             step_backward(batch, rest[0], sample, work, rest[1], rest[2])
 
     return [
-        _compile_on_demand(reduce, "the row space"),
-        _compile_on_demand(start, "the start"),
-        _compile_on_demand(iterate, "the iterations"),
-        _compile_on_demand(differentiate, "gradients"),
+        compile_on_demand(reduce, "the row space"),
+        compile_on_demand(start, "the start"),
+        compile_on_demand(iterate, "the iterations"),
+        compile_on_demand(differentiate, "gradients"),
     ]
 
 
 _HERE = Path(__file__).parent
-_CONSTANTS = ("linalg.py", "eigenmodes.py", "solvers/dual.py")  # frozen into the kernels
-_SOURCES = [*sorted(_HERE.glob("*.py")), *(_HERE.parent / name for name in _CONSTANTS)]
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES if path.exists()))
-reduce, start, iterate, differentiate = _entry_points(_DIGEST.hexdigest())
+# The kernels freeze constants of the numerics too.
+_SOURCES = [*sorted(_HERE.glob("*.py")), *sorted(_HERE.parent.glob("numerics/*.py"))]
+DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
+reduce, start, iterate, differentiate = _entry_points(DIGEST)

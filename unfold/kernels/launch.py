@@ -1,33 +1,62 @@
 """Runs the kernels on tensors, across threads."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfold.kernels import entries
 from unfold.kernels.backward import Gradients, backward_workspace
-from unfold.kernels.loop import Batch
+from unfold.kernels.loop import Batch, Stopping
 from unfold.kernels.matrices import Array
 from unfold.kernels.steps import Constants
 from unfold.kernels.threads import share
-from unfold.kernels.workspace import DOUBLE, padded_zeros, workspace
-from unfold.linalg import JITTER, negligible
-from unfold.solvers.convergence import Stopping
-from unfold.solvers.problem import Problem, State
+from unfold.kernels.workspace import DOUBLE, padded_zeros, reused, workspace
+from unfold.numerics.linalg import JITTER, negligible, row_lift
 
 
-def row_space(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """See `unfold.factored.row_space`."""
-    source, (batch, size, antennas) = _array(rows), rows.shape
-    factor, basis = rows.new_empty(batch, size, size), rows.new_empty(rows.shape)
+class _Rule(NamedTuple):
+    """One type for every stopping rule, so that the iterations are compiled once."""
+
+    max_iter: int
+    tol: float = 0.0
+    accelerate: bool = False
+    guarded: bool = False
+    patience: int = 1
+    rounding: float = 0.0
+    record: bool = False
+
+
+def row_factor(rows: Tensor) -> Tensor:
+    """See `unfold.numerics.linalg.row_factor`."""
+    factor, nothing = rows.new_empty(*rows.shape[:2], rows.shape[1]), rows.new_empty(0, 0, 0)
+    _reduce(rows, factor.numpy(), nothing, nothing)
+    return factor
+
+
+def expand(rows: Tensor, factor: Tensor, reduced: Tensor) -> Tensor:
+    """`rows^H factor^-H reduced`."""
+    out = rows.new_empty(len(rows), rows.shape[2], reduced.shape[2])
+    _reduce(rows, _array(factor), reduced, out)
+    return out
+
+
+@reused
+def _scratch(shape: tuple[int, ...], streams: int, dtype: np.dtype) -> tuple[Array, ...]:
+    size, antennas = shape
+    shapes = (size, antennas), (antennas, size), (size, size), (size, max(streams, 1))
+    return tuple(padded_zeros(*each, dtype) for each in shapes)
+
+
+def _reduce(rows: Tensor, factor: Array, reduced: Tensor, out: Tensor) -> None:
+    source, (batch, size, antennas), real = _array(rows), rows.shape, rows.dtype.to_real()
+    rest = _array(reduced), out.numpy(), 1 + row_lift(size, real), negligible(real)
 
     def arguments() -> tuple:
-        shapes = (size, antennas), (antennas, size), (size, size)
-        scratch = tuple(padded_zeros(*shape, DOUBLE) for shape in shapes)
-        return source, factor.numpy(), basis.numpy(), scratch
+        return source, factor, _scratch((size, antennas), out.shape[2], source.dtype), rest
 
-    share(entries.reduce, arguments, batch, 2 * size * size * antennas)
-    return factor, basis
+    share(entries.reduce, arguments, batch, size * size * antennas)
 
 
 def regularised_zf(
@@ -49,41 +78,57 @@ def regularised_zf(
 
 
 def converge(
-    per_antenna: bool, problem: Problem, state: State, stopping: Stopping
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The fields of an `Outcome`."""
-    batch = _batch(problem, state, stopping)
-    _run(per_antenna, batch, stopping)
-    outputs = batch.precoder, batch.iterations, batch.converged, batch.curve
-    precoder, iterations, converged, curve = map(torch.from_numpy, outputs)
-    return precoder.to(problem.channel.dtype), iterations, converged, curve
+    per_antenna: bool,
+    channel: Tensor,
+    weights: Tensor,
+    precoder: Tensor,
+    prices: Tensor | None,
+    weight_unit: Tensor,
+    stopping: Stopping,
+) -> tuple[Tensor | None, ...]:
+    """The precoder and prices; and each sample's iterations, convergence and rate curve."""
+    rule = _Rule(*stopping)
+    batch = _batch(channel, weights, precoder, prices, rule)
+    batch.weight_unit[:] = _array(weight_unit)
+    _run(per_antenna, batch, rule)
+    counts = map(torch.from_numpy, (batch.iterations, batch.converged, batch.curve))
+    return *_state(batch, channel.dtype), *counts
 
 
 def advance(
-    per_antenna: bool, problem: Problem, state: State, noise: Tensor, tuning: Tensor
-) -> State:
+    per_antenna: bool,
+    channel: Tensor,
+    weights: Tensor,
+    precoder: Tensor,
+    noise: Tensor,
+    tuning: Tensor,
+    prices: Tensor | None,
+) -> tuple[Tensor, Tensor | None]:
     """One step, with the assumed `noise` `[B, K]` and the factors `tuning` `[B, 2]`."""
-    stopping = Stopping(1)
-    batch = _batch(problem, state, stopping)
+    batch = _batch(channel, weights, precoder, prices, _Rule(1))
     batch.noise[:], batch.tuning[:] = _array(noise), _array(tuning)
-    _run(per_antenna, batch, stopping)
-    prices = None if batch.prices is None else torch.from_numpy(batch.prices)
-    return State(torch.from_numpy(batch.precoder).to(problem.channel.dtype), prices)
+    _run(per_antenna, batch, _Rule(1))
+    return _state(batch, channel.dtype)
 
 
 def advance_backward(
-    problem: Problem, precoder: Tensor, noise: Tensor, tuning: Tensor, grad: Tensor, channel: bool
-) -> tuple[Tensor, ...]:
-    """The fields of `Gradients` for R-WMMSE's `advance`; the first is empty unless `channel`."""
-    stopping = Stopping(0)
-    batch = _batch(problem, State(precoder), stopping)
+    channel: Tensor,
+    weights: Tensor,
+    precoder: Tensor,
+    noise: Tensor,
+    tuning: Tensor,
+    grad: Tensor,
+    for_channel: bool,
+) -> tuple[Tensor | None, ...]:
+    """The gradients of R-WMMSE's `advance` for its five tensors; the channel's only on request."""
+    batch = _batch(channel, weights, precoder, None, _Rule(0))
     batch.noise[:], batch.tuning[:] = _array(noise), _array(tuning)
     out = Gradients(
-        np.empty_like(batch.channel if channel else batch.channel[:0]),
+        np.empty_like(batch.channel if for_channel else batch.channel[:0]),
         np.zeros_like(batch.weights),
+        np.array(grad.numpy(force=True), order="C"),
         np.zeros_like(batch.noise),
         np.zeros_like(batch.tuning),
-        np.array(grad.numpy(force=True), order="C"),
     )
 
     def arguments() -> tuple:
@@ -91,35 +136,44 @@ def advance_backward(
         return batch, workspace(*_sizes(batch)), rest
 
     share(entries.differentiate, arguments, len(precoder), 4 * _step_cost(batch))
-    return tuple(map(torch.from_numpy, out))
+    first, *others = map(torch.from_numpy, out)
+    return first.view(channel.shape) if for_channel else None, *others
 
 
-def observe(problem: Problem, precoder: Tensor) -> Tensor:
+def reception(channel: Tensor, weights: Tensor, precoder: Tensor) -> Tensor:
     """Each user's rate, price, signal and interference, `[B, 4, K]`."""
-    stopping = Stopping(0)
-    reception = np.empty((len(precoder), 4, problem.weights.shape[1]))
-    batch = _batch(problem, State(precoder), stopping)._replace(reception=reception)
-    _run(False, batch, stopping)
-    return torch.from_numpy(reception)
+    found = np.empty((len(precoder), 4, weights.shape[1]))
+    _run(
+        False,
+        _batch(channel, weights, precoder, None, _Rule(0))._replace(reception=found),
+        _Rule(0),
+    )
+    return torch.from_numpy(found)
+
+
+def _state(batch: Batch, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+    prices = None if batch.prices is None else torch.from_numpy(batch.prices)
+    return torch.from_numpy(batch.precoder).to(dtype), prices
 
 
 def _array(tensor: Tensor) -> Array:
     return np.ascontiguousarray(tensor.numpy(force=True))
 
 
-def _batch(problem: Problem, state: State, stopping: Stopping) -> Batch:
-    # Only the dual update has a memory, and it works in double precision.
-    dtype = problem.channel.dtype if state.memory is None else torch.complex128
-    weights, size = _array(problem.weights.to(dtype.to_real())), len(problem.weights)
-    precoder = state.precoder.to(dtype).numpy(force=True)
+def _batch(
+    channel: Tensor, weights: Tensor, precoder: Tensor, prices: Tensor | None, stopping: _Rule
+) -> Batch:
+    dtype = channel.dtype if prices is None else torch.complex128  # the dual update's precision
+    priorities, size = _array(weights.to(dtype.to_real())), len(weights)
+    start = precoder.to(dtype).numpy(force=True)
     return Batch(
-        channel=_array(problem.channel.flatten(1, 2).to(dtype)),
-        weights=weights,
-        noise=np.ones_like(weights),
-        tuning=np.ones((size, 2), weights.dtype),
-        weight_unit=_array(problem.weight_unit.to(dtype.to_real())),
-        precoder=np.array(precoder, order="C", copy=True if stopping.max_iter else None),
-        prices=None if state.memory is None else _array(state.memory).copy(),
+        channel=_array(channel.flatten(1, 2).to(dtype)),
+        weights=priorities,
+        noise=np.ones_like(priorities),
+        tuning=np.ones((size, 2), priorities.dtype),
+        weight_unit=np.ones(size, priorities.dtype),
+        precoder=np.array(start, order="C", copy=True if stopping.max_iter else None),
+        prices=None if prices is None else _array(prices).copy(),
         iterations=np.full(size, stopping.max_iter, np.int64),
         converged=np.zeros(size, bool),
         curve=np.empty((size, stopping.max_iter + 1 if stopping.record else 0)),
@@ -142,7 +196,7 @@ def _step_cost(batch: Batch) -> int:
     return batch.channel.shape[1] * batch.channel.shape[2] * batch.precoder.shape[2] + 2000
 
 
-def _run(per_antenna: bool, batch: Batch, stopping: Stopping) -> None:
+def _run(per_antenna: bool, batch: Batch, stopping: _Rule) -> None:
     def arguments() -> tuple:
         return batch, workspace(*_sizes(batch)), stopping, _constants(per_antenna, batch.channel)
 

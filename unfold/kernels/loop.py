@@ -1,6 +1,6 @@
-"""The iteration on one sample after another; see `unfold.solvers.convergence`."""
+"""The iteration on one sample after another; see `unfold.solvers.loop`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from unfold.kernels.matrices import (
 from unfold.kernels.receivers import receive, report, subproblem, sum_rate
 from unfold.kernels.steps import Constants, dual_step, or_one, project, ridge, sweep
 from unfold.kernels.workspace import Work, load_channel
-from unfold.solvers.convergence import Stopping
+
+Stopping = Any  # a named tuple with the fields of the torch path's stopping rule
 
 
 class Batch(NamedTuple):

@@ -218,12 +218,12 @@ def forward_substitute(matrix: Array, right: Array, triangular: bool) -> None:
 
 @small_routine
 def back_substitute(matrix: Array, right: Array) -> None:
-    """Overwrite the square `right` with `R^-1 right`."""
-    size = len(matrix)
+    """Overwrite `right` with `R^-1 right`."""
+    size, columns = len(matrix), (0, right.shape[1])
     for bottom in range(size, 0, -TILE):
         tile = max(bottom - TILE, 0), bottom
         if bottom < size:
-            multiply(right, matrix, right, tile, (bottom, size), (0, size), SUBTRACT)
+            multiply(right, matrix, right, tile, (bottom, size), columns, SUBTRACT)
         for row in range(bottom - 1, tile[0] - 1, -1):
-            multiply_row(right, matrix, right, row, (row + 1, bottom), (0, size), SUBTRACT)
+            multiply_row(right, matrix, right, row, (row + 1, bottom), columns, SUBTRACT)
             scale_row(right, right, row, matrix[row, row].real)

@@ -1,19 +1,18 @@
-"""What precedes the iterations on one sample: the row space, and the default start."""
+"""What surrounds the iterations on one sample: the row space, and the default start."""
 
 import math
 
-from unfold.eigenmodes import RESOLUTION, TILT
 from unfold.kernels.lanes import keep_compact
 from unfold.kernels.matrices import (
     ADJOINT,
     SET,
     TILE,
     Array,
+    back_substitute,
     cholesky,
     clear,
-    convert,
+    copy,
     copy_adjoint,
-    forward_substitute,
     merged_routine,
     multiply,
     routine,
@@ -22,36 +21,51 @@ from unfold.kernels.matrices import (
     span,
     square,
 )
-from unfold.kernels.receivers import DOUBLE_LIFT, place, subproblem
+from unfold.kernels.receivers import place, subproblem
 from unfold.kernels.steps import Constants, ridge
 from unfold.kernels.workspace import Work
+from unfold.numerics.eigenmodes import RESOLUTION, TILT
 
 _MOST_SWEEPS = 30
 
+Scratch = tuple[Array, Array, Array, Array]  # [R, M], [M, R], [R, R] and [R, D], with D <= R
 Modes = tuple[Array, Array, Array]  # H_k^H [M, N], its Gram matrix and eigenvectors, all double
 
 
 @merged_routine
-def row_space(
-    rows: Array, factor: Array, basis: Array, scratch: tuple[Array, Array, Array]
-) -> None:
-    """See `unfold.factored.row_space`; `scratch` is `[R, M]`, `[M, R]` and `[R, R]`, all double."""
-    (size, antennas), (wide, adjoint, gram) = rows.shape, scratch
-    convert(wide, rows)
-    copy_adjoint(adjoint, wide)
+def row_factor(rows: Array, factor: Array, scratch: Scratch, lift: float, least: float) -> None:
+    """See `unfold.numerics.linalg.row_factor`."""
+    (size, antennas), (padded, adjoint, gram, _) = rows.shape, scratch
+    copy(padded, rows)
+    copy_adjoint(adjoint, padded)
     for top in range(0, size, TILE):
-        multiply(gram, wide, adjoint, (top, min(top + TILE, size)), (0, antennas), (top, size), SET)
+        multiply(
+            gram, padded, adjoint, (top, min(top + TILE, size)), (0, antennas), (top, size), SET
+        )
     for row in range(size):
         power = gram[row, row].real
-        gram[row, row], factor[row, row] = power * DOUBLE_LIFT + (power == 0), power != 0
+        gram[row, row], factor[row, row] = power * lift + (power <= least), power > least
     cholesky(gram)
-    forward_substitute(gram, wide, False)
-    convert(basis, wide)
     for row in span(0, size):
-        for column in span(0, size):
-            if column != row:
-                factor[row, column] = gram[column, row].conjugate() if column < row else 0j
-        factor[row, row] = factor[row, row].real / gram[row, row].real
+        live = factor[row, row].real
+        for column in span(0, row):
+            factor[row, column] = gram[column, row].conjugate() if live else 0j
+            factor[column, row] = 0
+        factor[row, row] = live / gram[row, row].real
+
+
+@merged_routine
+def expand(rows: Array, factor: Array, reduced: Array, out: Array, scratch: Scratch) -> None:
+    """`out = rows^H factor^-H reduced`."""
+    (size, antennas), (_, result, upper, weights) = rows.shape, scratch
+    for row in span(0, size):
+        for column in span(0, row):
+            upper[column, row] = factor[row, column].conjugate()
+        upper[row, row] = 1 / factor[row, row].real if factor[row, row].real else 1.0
+    copy(weights, reduced)
+    back_substitute(upper, weights)
+    multiply(result, rows, weights, (0, antennas), (0, size), (0, reduced.shape[1]), ADJOINT)
+    copy(out, result)
 
 
 @merged_routine
@@ -94,7 +108,7 @@ def _eigenpairs(work: Work, user: int, modes: Modes) -> None:
 
 @small_routine
 def _take_strongest(work: Work, user: int, stream: int, modes: Modes) -> None:
-    """Move the strongest remaining mode into `inverse`; see `unfold.eigenmodes.strongest_modes`."""
+    """Move the strongest remaining mode into `inverse`; see `strongest_modes`."""
     size, (_, values, vectors), mode = work.user_antennas, modes, 0
     for other in range(size):
         if values[other, other].real > values[mode, mode].real:

@@ -34,7 +34,7 @@ from unfold.kernels.matrices import (
     unsigned,
 )
 from unfold.kernels.workspace import Work
-from unfold.linalg import JITTER
+from unfold.numerics.linalg import JITTER
 
 DOUBLE_LIFT = 1 + JITTER * float(np.finfo(np.float64).eps)
 

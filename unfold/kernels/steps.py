@@ -26,7 +26,7 @@ from unfold.kernels.matrices import (
     span,
 )
 from unfold.kernels.workspace import Work
-from unfold.solvers.dual import LEAST_LOAD, PRICE_FLOOR, ROUNDS
+from unfold.numerics.prices import LEAST_LOAD, PRICE_FLOOR, ROUNDS
 
 
 class Constants(NamedTuple):

@@ -1,9 +1,11 @@
 """The iterative solvers, and the parts from which to write another."""
 
+from unfold.downlink.normalised import Problem
+from unfold.solvers.alternation import any_precision
 from unfold.solvers.controls import Controller, Move, Observation
 from unfold.solvers.dual import DualPAPCWMMSE
+from unfold.solvers.iteration import Iteration, Layer, State
 from unfold.solvers.papc import PAPCWMMSE
-from unfold.solvers.problem import State
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.rwmmse import RWMMSE
 from unfold.solvers.solver import Solution, Solver
@@ -15,10 +17,14 @@ __all__ = [
     "WMMSE",
     "Controller",
     "DualPAPCWMMSE",
+    "Iteration",
+    "Layer",
     "Move",
     "Observation",
+    "Problem",
     "Solution",
     "Solver",
     "State",
     "Subproblem",
+    "any_precision",
 ]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import layer_norm, silu
 
-from unfold.linalg import or_one
+from unfold.numerics.linalg import or_one
 from unfold.solvers.controls import Controller, Controls, Move, Observation
 
 _WIDTH = 48

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfold.linalg import energy
-from unfold.solvers.problem import Problem
-from unfold.solvers.receivers import Receivers
+# A smooth bound on the logarithmic controls, far from useful values, that prevents overflow.
+_LOG_BOUND = 25.0
 
 Controls = dict[str, Tensor]
 """Real values that broadcast to `[B, K]`. Zero, or a missing name, leaves the exact iteration.
@@ -45,14 +44,8 @@ class Move(NamedTuple):
     agreement: Tensor  # <S, V>
 
 
-def reception(problem: Problem, receivers: Receivers) -> Tensor:
-    """The last four fields of an `Observation`, stacked as `[B, 4, K]`."""
-    users, user_antennas = problem.channel.shape[1:3]
-    heard = energy(receivers.heard.unflatten(-1, (users, -1)), (2, 4))[:, :, 0, :, 0]  # [B, K, K]
-    own = torch.eye(users, dtype=torch.bool, device=heard.device)
-    price = energy(receivers.rows[..., :user_antennas], (2, 3))[..., 0, 0]
-    signal, interference = heard.diagonal(0, 1, 2), heard.masked_fill(own, 0).sum(2)
-    return torch.stack([receivers.rates(), price, signal, interference], 1)
+def control_factor(log: Tensor) -> Tensor:
+    return (_LOG_BOUND * torch.tanh(log / _LOG_BOUND)).exp()
 
 
 class Controller(nn.Module):

@@ -3,15 +3,17 @@
 import torch
 from torch import Tensor
 
-from unfold.factored import ridge
-from unfold.linalg import energy, or_one
-from unfold.solvers.problem import State
+from unfold.downlink.normalised import Problem
+from unfold.numerics.linalg import energy, real_dtype
+from unfold.numerics.prices import ROUNDS, clipping_level, next_prices, priced_precoder
+from unfold.solvers import fused
+from unfold.solvers.alternation import Alternation, any_precision
+from unfold.solvers.iteration import Iteration, State
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.solver import Solver
 
-ROUNDS = 3
-PRICE_FLOOR = 1e-6
-LEAST_LOAD = 1e-15
+# In single precision, no antenna's term `|g_m|^2 / lambda_m` may exceed eta by more than this.
+_SINGLE_PRECISION_RANGE = 2.0**18
 
 
 class DualPAPCWMMSE(Solver):
@@ -19,8 +21,7 @@ class DualPAPCWMMSE(Solver):
 
     Each antenna has a price `lambda_m`. A layer repeats `P = A (I + G A)^-1 T`, with
     `A = diag(1 / lambda) G^H`, and multiplies each price by its antenna's load. It then clips the
-    rows to their budgets, and keeps the result unless the rate fell. The step is always computed
-    in double precision.
+    rows to their budgets, and keeps the result unless the rate fell.
 
     Args:
         layers: iterations that a call runs.
@@ -30,44 +31,25 @@ class DualPAPCWMMSE(Solver):
     per_antenna = True
     guarded = True
     tunable = ("regularisation", "price_step")
-    _fused = True
 
+    @any_precision
     def step(self, fit: Subproblem, state: State) -> State:
         # A slack antenna's price nears zero, and in single precision its term drowns the others.
-        gain, target = fit.gain.to(torch.complex128), fit.target.to(torch.complex128)
-        eta, prices = (fit.eta * fit.tuning[0]).double(), state.memory  # prices: lambda / eta
-        assert prices is not None
+        dtype = torch.complex128 if fit.precise else fit.gain.dtype
+        gain, target = fit.gain.to(dtype), fit.target.to(dtype)
+        assert state.memory is not None  # lambda / eta
+        eta, prices = (x.to(real_dtype(dtype)) for x in (fit.eta * fit.tuning[0], state.memory))
+        stiffness = energy(gain, 1)[:, 0] / eta
         for _ in range(ROUNDS):
-            paid = prices
+            paid = prices if fit.precise else prices.maximum(stiffness / _SINGLE_PRECISION_RANGE)
             precoder, loads = priced_precoder(gain, target, eta, paid)
             prices = next_prices(paid, loads, fit.tuning[1])
-        limit = _clipping_level(loads, paid, energy(gain, 1)[:, 0] / eta)
-        return State((precoder / loads.maximum(limit)[..., None]).to(fit.gain.dtype), prices)
+        limit = clipping_level(loads, paid, stiffness)
+        precoder = precoder / loads.maximum(limit)[..., None]
+        return State(precoder.to(fit.gain.dtype), prices.double())
 
     def initial_memory(self, precoder: Tensor) -> Tensor:
         return precoder.new_ones(precoder.shape[:2], dtype=torch.float64)
 
-
-def priced_precoder(
-    gain: Tensor, target: Tensor, eta: Tensor, prices: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The minimiser of `|G P - T|^2 + eta sum_m prices_m |p_m|^2`, and its rows' relative norms."""
-    spread = prices.rsqrt()[:, None]
-    precoder = spread.mT * ridge(gain * spread, target, eta)
-    return precoder, (energy(precoder, -1)[..., 0] * prices.shape[1] + LEAST_LOAD**2).sqrt()
-
-
-def next_prices(prices: Tensor, loads: Tensor, exponent: Tensor | float = 1.0) -> Tensor:
-    """One step of dual ascent, on prices of mean 1."""
-    raised = torch.softmax(prices.log() + exponent * loads.log(), 1) * prices.shape[1]
-    return raised.clamp(min=PRICE_FLOOR)
-
-
-def _clipping_level(loads: Tensor, prices: Tensor, stiffness: Tensor) -> Tensor:
-    """The load that becomes full power: clipping above it leaks, and rows below it waste power."""
-    level = lowest = (prices * loads.square()).mean(1, keepdim=True).sqrt()
-    for _ in range(ROUNDS):
-        clipped = stiffness * (loads > level)
-        balance = clipped * loads - lowest * prices * (loads <= level)
-        level = lowest.maximum(balance.sum(1, keepdim=True) / or_one(clipped.sum(1, keepdim=True)))
-    return level
+    def make_iteration(self, problem: Problem) -> Iteration:
+        return Alternation(self, problem, fused.kernel_for(self, DualPAPCWMMSE, fused.DUAL))

@@ -2,8 +2,11 @@
 
 import torch
 
-from unfold.linalg import energy, negligible
-from unfold.solvers.problem import State
+from unfold.downlink.normalised import Problem
+from unfold.numerics.linalg import energy, negligible
+from unfold.solvers import fused
+from unfold.solvers.alternation import Alternation, any_precision
+from unfold.solvers.iteration import Iteration, State
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.solver import Solver
 
@@ -20,21 +23,22 @@ class PAPCWMMSE(Solver):
     """
 
     per_antenna = True
-    _fused = True
 
+    @any_precision
     def step(self, fit: Subproblem, state: State) -> State:
-        limit = state.precoder.shape[1] ** -0.5
+        antennas = state.precoder.shape[1]
         residual = torch.baddbmm(fit.target, fit.gain, state.precoder, alpha=-1)
         curvature = energy(fit.gain, 1)[:, 0] * fit.tuning[0] + negligible(fit.gain.dtype) ** 0.75
-        curvature = curvature[..., None, None]  # [B, M, 1, 1]
+        curvature = curvature[..., None, None]  # |g_m|^2, [B, M, 1, 1]
         columns, old_rows = fit.gain.mT.contiguous()[..., None], state.precoder[:, :, None]
-        per_antenna = columns, columns.mH.resolve_conj(), old_rows, curvature * old_rows, curvature
+        sweep = columns, columns.mH.resolve_conj(), old_rows, curvature * old_rows, curvature
         rows = []
-        for column, adjoint, old, pull, least in zip(
-            *(tensor.unbind(1) for tensor in per_antenna), strict=True
-        ):
-            row = torch.baddbmm(pull, adjoint, residual)
+        for g, g_adjoint, old, pull, least in zip(*(x.unbind(1) for x in sweep), strict=True):
+            row = torch.baddbmm(pull, g_adjoint, residual)  # |g_m|^2 p_m + g_m^H R
             norm = torch.linalg.vector_norm(torch.view_as_real(row), dim=(2, 3))[..., None]
-            rows.append(row / torch.maximum(least, norm / limit))
-            residual = torch.addcmul(residual, column, old - rows[-1])
+            rows.append(row / torch.maximum(least, norm * antennas**0.5))
+            residual = torch.addcmul(residual, g, old - rows[-1])
         return State(torch.cat(rows, 1))
+
+    def make_iteration(self, problem: Problem) -> Iteration:
+        return Alternation(self, problem, fused.kernel_for(self, PAPCWMMSE, fused.SWEEP))

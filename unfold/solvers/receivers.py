@@ -5,15 +5,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.factored import receiver_rows
-from unfold.linalg import energy, identity, or_one, safe_sqrt, small_product
-from unfold.solvers.problem import Problem
+from unfold.downlink import Budget
+from unfold.downlink.normalised import Problem
+from unfold.numerics.linalg import (
+    JITTER,
+    adjoint,
+    energy,
+    identity,
+    or_one,
+    safe_sqrt,
+    small_product,
+)
 
 Tuning = tuple[Tensor | float, ...]
 
 
 class Receivers(NamedTuple):
-    """The MMSE receivers `U_k` and weights `W_k = L_k L_k^H`, in double precision."""
+    """The MMSE receivers `U_k` and weights `W_k = L_k L_k^H`."""
 
     rows: Tensor  # [B, K, d, N + d], holding [L^H U^H, L^H]
     heard: Tensor  # [B, K, N, K d], holding H_k P
@@ -21,6 +29,14 @@ class Receivers(NamedTuple):
     def rates(self) -> Tensor:
         """Each user's rate `log2 det W_k`, `[B, K]`."""
         return 2 * self.rows.diagonal(self.heard.shape[2], -2, -1).real.log2().sum(-1)
+
+    def reception(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Each user's rate, price, signal and interference, as in an `Observation`."""
+        users, size = self.heard.shape[1:3]
+        heard = energy(self.heard.unflatten(-1, (users, -1)), (2, 4))[:, :, 0, :, 0]  # [B, K, K]
+        price = energy(self.rows[..., :size], (2, 3))[..., 0, 0]
+        interference = (heard * (1 - identity(users, heard))).sum(2)
+        return self.rates(), price, heard.diagonal(0, 1, 2), interference
 
 
 class Subproblem(NamedTuple):
@@ -34,33 +50,66 @@ class Subproblem(NamedTuple):
     eta: Tensor  # [B, 1]
     users: int  # K; each has D / K consecutive rows of G, and as many columns of P
     tuning: Tuning  # a factor `[B, 1]` or 1 per name in `Solver.tunable`
+    layer: int  # from 0; iterations past the last layer keep its index
+    budget: Budget  # in normalised units
+    precise: bool  # whether the SNR, or a stopping rule, calls for double precision
 
 
-def receive(problem: Problem, precoder: Tensor, noise: Tensor | None = None) -> Receivers:
-    """The receivers for `precoder`, assuming the noise powers `[B, K]` (default: 1)."""
-    users, user_antennas = problem.channel.shape[1:3]
-    heard = (problem.channel.flatten(1, 2) @ precoder).unflatten(1, (users, user_antennas))
-    if user_antennas == 1:
-        return Receivers(_scalar_rows(heard[:, :, 0], 1.0 if noise is None else noise), heard)
-    return Receivers(receiver_rows(heard, noise), heard)
+class Reception:
+    """The receivers of one problem. It holds the constants, so that no layer makes them again."""
 
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.stacked = problem, problem.channel.flatten(1, 2)
+        self.amplitudes = safe_sqrt(problem.weights)[..., None, None]
+        batch, users, size, _ = problem.channel.shape
+        streams = problem.layout.width
+        self.dtype = torch.complex128 if problem.precise else problem.channel.dtype
+        like = problem.channel.new_empty(0, dtype=self.dtype)
+        self.blocks = identity(users, problem.weights)[:, None, :, None]
+        if size == 1:
+            self.others = 1 - self.blocks[:, 0, :, 0]
+            return
+        eye = identity(size + streams, like)
+        self.own = (-identity(users * streams, like)).view(users, streams, -1)
+        self.own = self.own.expand(batch, *self.own.shape)
+        self.noise, self.last = eye[:, :size] @ eye[:size], eye[size:]
+        self.lift = 1 + JITTER * torch.finfo(self.dtype).eps * eye
 
-def _scalar_rows(heard: Tensor, noise: Tensor | float) -> Tensor:
-    heard = heard.to(torch.complex128)
-    signal = heard.diagonal(0, -2, -1).conj()
-    total = energy(heard, -1)[..., 0] + noise
-    rest = energy(heard * (1 - identity(heard.shape[-1], total)), -1)[..., 0] + noise
-    scale = (total * rest).rsqrt()
-    return torch.stack([signal * scale, total * scale], -1)[:, :, None]
+    def receive(self, precoder: Tensor, noise: Tensor | None = None) -> Receivers:
+        """The receivers for `precoder`, assuming the noise powers `[B, K]` (default: 1).
 
+        With `J` a user's received covariance and `S` its own columns of `H_k P`, the matrix
+        `[[J, -S], [-S^H, I]]` has the Schur complement `W^-1`. So `[L^H U^H, L^H]` is the last d
+        rows of the inverse of its Cholesky factor.
+        """
+        batch, users, size, _ = self.problem.channel.shape
+        heard = torch.bmm(self.stacked, precoder).view(batch, users, size, precoder.shape[2])
+        wide = heard if heard.dtype == self.dtype else heard.to(self.dtype)
+        if size == 1:
+            return Receivers(self._scalar_rows(wide[:, :, 0], noise), heard)
+        signals = torch.cat([wide, self.own], 2)  # [B, K, N + d, K d]
+        loading = self.noise if noise is None else self.noise * noise[..., None, None]
+        joint = torch.addcmul(loading, signals @ adjoint(signals), self.lift)
+        factor = torch.linalg.cholesky_ex(joint).L
+        rows = torch.linalg.solve_triangular(factor, self.last, upper=False, left=False)
+        return Receivers(rows, heard)
 
-def subproblem(problem: Problem, receivers: Receivers, tuning: Tuning) -> Subproblem:
-    """Stack `G = L^H U^H H` and `T = blkdiag(L^H)`, with the weights folded into `L`."""
-    batch, users, streams, width = receivers.rows.shape
-    rows = receivers.rows.to(problem.channel.dtype) * safe_sqrt(problem.weights)[..., None, None]
-    filters, roots = rows.split([width - streams, streams], -1)
-    gain = small_product(filters, problem.channel)
-    target = torch.diag_embed(roots.permute(0, 2, 3, 1), dim1=1, dim2=3)  # [B, K, d, K, d]
-    eta = or_one(energy(filters, (1, 2, 3))).view(batch, 1)
-    size = users * streams
-    return Subproblem(gain.flatten(1, 2), target.reshape(batch, size, size), eta, users, tuning)
+    def _scalar_rows(self, heard: Tensor, noise: Tensor | None) -> Tensor:
+        power = (heard * heard.conj()).real
+        rest = (power * self.others).sum(2) + (1.0 if noise is None else noise)
+        total = rest + power.diagonal(0, 1, 2)
+        scale = (total * rest).rsqrt()
+        return torch.stack([heard.diagonal(0, 1, 2).conj() * scale, total * scale], -1)[:, :, None]
+
+    def least_squares(self, receivers: Receivers, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`G = L^H U^H H`, `T = blkdiag(L^H)` and `eta = |U L|^2`, with the weights inside `L`."""
+        channel, rows = self.problem.channel, receivers.rows
+        batch, users, streams, width = rows.shape
+        same = weights is self.problem.weights
+        rows = rows if rows.dtype == channel.dtype else rows.to(channel.dtype)
+        rows = rows * (self.amplitudes if same else safe_sqrt(weights)[..., None, None])
+        filters, roots = rows.split([width - streams, streams], -1)
+        gain = small_product(filters, channel).flatten(1, 2)
+        target = (roots.unsqueeze(3) * self.blocks).reshape(batch, users * streams, users * streams)
+        parts = torch.view_as_real(filters)
+        return gain, target, or_one((parts * parts).sum((1, 2, 3, 4))).unsqueeze(1)

@@ -5,12 +5,14 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from unfold.downlink import Downlink
-from unfold.factored import ridge
-from unfold.linalg import cholesky_solve, gram_factor, identity, unit_power
-from unfold.solvers.problem import Frame, ReducedFrame, State
+from unfold.downlink.normalised import Problem
+from unfold.numerics.linalg import cholesky_solve, gram_factor, identity, ridge, unit_power
+from unfold.solvers import fused
+from unfold.solvers.alternation import any_precision
+from unfold.solvers.iteration import Iteration, State
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.solver import Solver
+from unfold.solvers.subspace import SubspaceAlternation
 
 
 class RWMMSE(Solver):
@@ -26,9 +28,6 @@ class RWMMSE(Solver):
             give the same iterates, and the first is the fastest.
     """
 
-    _fused = True
-    _full_power = True
-
     def __init__(
         self,
         layers: int = 6,
@@ -40,8 +39,8 @@ class RWMMSE(Solver):
         if form not in ("d", "n", "woodbury"):
             raise ValueError(f"form must be 'd', 'n' or 'woodbury', got {form!r}")
         self.form = form
-        self._fused = self._fused and form == "d"
 
+    @any_precision
     def step(self, fit: Subproblem, state: State) -> State:
         eta = fit.eta * fit.tuning[0]
         if self.form == "d":
@@ -54,9 +53,9 @@ class RWMMSE(Solver):
             precoder = _woodbury_inverse(gain, eta.double(), fit.users) @ gain.mH @ target
         return State(unit_power(precoder).to(fit.gain.dtype))
 
-    def _frame(self, link: Downlink) -> Frame:
-        users, user_antennas, antennas = link.channel.shape[-3:]
-        return ReducedFrame(link) if antennas > users * user_antennas else super()._frame(link)
+    def make_iteration(self, problem: Problem) -> Iteration:
+        kernel = fused.kernel_for(self, RWMMSE, fused.RIDGE) if self.form == "d" else None
+        return SubspaceAlternation(self, problem, kernel)
 
 
 def _woodbury_inverse(gain: Tensor, eta: Tensor, users: int) -> Tensor:
@@ -65,5 +64,5 @@ def _woodbury_inverse(gain: Tensor, eta: Tensor, users: int) -> Tensor:
     for rows in gain.chunk(users, 1):
         reach = rows @ inverse
         inner = identity(rows.shape[1], gain) + reach @ rows.mH
-        inverse = inverse - reach.mH @ torch.linalg.solve_ex(inner, reach).result
+        inverse = inverse - reach.mH @ torch.linalg.inv_ex(inner).inverse @ reach
     return inverse

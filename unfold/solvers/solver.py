@@ -1,8 +1,9 @@
-"""The base class of all solvers: given one step, it unrolls, learns and solves."""
+"""The base class of all solvers: given one step or iteration, it unrolls, learns and solves."""
 
-import inspect
 import math
-from collections import deque
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -10,20 +11,22 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from unfold import checks, kernels
-from unfold.checks import ArrayLike
-from unfold.downlink import Downlink
-from unfold.linalg import energy, unit_power
-from unfold.solvers.controls import controller_class
-from unfold.solvers.convergence import Outcome, stopping_rule
-from unfold.solvers.problem import Frame, State
+from unfold.downlink import Budget, Downlink, checks, precision
+from unfold.downlink.checks import ArrayLike
+from unfold.downlink.normalised import Problem, Units
+from unfold.numerics import tracing
+from unfold.numerics.linalg import unit_power, where
+from unfold.solvers import loop
+from unfold.solvers.alternation import Alternation
+from unfold.solvers.arguments import RecordsArguments
+from unfold.solvers.controls import Controls, controller_class
+from unfold.solvers.iteration import Iteration, Outcome, State, Stopping
 from unfold.solvers.receivers import Subproblem
-from unfold.solvers.stepper import Stepper, fastest_stepper
-from unfold.solvers.unrolling import unroll
+from unfold.solvers.starts import further_starts
 
+MAX_LAYERS, MAX_STARTS, MAX_ITERATIONS = 100_000, 100_000, 1_000_000_000
 # Matrix entries that one chunk of `solve` may hold: small for CPU caches, large to fill a GPU.
 _CPU_CHUNK, _GPU_CHUNK = 2**22, 2**26
-_FUSED_MEMBERS = {"step", "project", "initial_memory", "per_antenna", "tunable"}
 
 
 class Solution(NamedTuple):
@@ -35,8 +38,8 @@ class Solution(NamedTuple):
     converged: Tensor  # [...]
 
 
-class Solver(nn.Module):
-    """An iterative precoding algorithm. A subclass implements `step`.
+class Solver(nn.Module, metaclass=RecordsArguments):
+    """An iterative precoding algorithm. A subclass implements `step`, or `make_iteration`.
 
     Args:
         layers: iterations that a call runs.
@@ -50,24 +53,11 @@ class Solver(nn.Module):
     """Whether a step that lowers the rate is undone; its `memory` is kept all the same."""
     tunable: tuple[str, ...] = ("regularisation",)
     """Names of the learnable factors that `step` finds in `fit.tuning`."""
-    _fused = False  # whether the kernels implement `step`
-    _full_power = False  # whether a start below the budget is scaled up to it
-    _settings: dict[str, Any]
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        # A model file stores these arguments, so that no subclass has to describe itself.
-        solver = super().__new__(cls)
-        names = list(inspect.signature(cls.__init__).parameters)[1:]
-        solver.__dict__["_settings"] = dict(zip(names, args, strict=False)) | kwargs
-        return solver
-
-    def __init_subclass__(cls) -> None:
-        if "_fused" not in vars(cls) and _FUSED_MEMBERS & set(vars(cls)):
-            cls._fused = False  # the parent's fused kernel would bypass the new code
+    constructor_arguments: dict[str, Any]
 
     def __init__(self, layers: int = 6, learn: str | None = None) -> None:
         super().__init__()
-        self.layers, self.learn = checks.check_count("layers", layers, 0), learn
+        self.layers, self.learn = checks.check_count("layers", layers, 0, MAX_LAYERS), learn
         self.controller = None if learn is None else controller_class(learn)(layers, self.tunable)
 
     def step(self, fit: Subproblem, state: State) -> State:
@@ -79,29 +69,28 @@ class Solver(nn.Module):
         return None
 
     def project(self, precoder: Tensor) -> Tensor:
-        """Make a normalised precoder feasible."""
+        """Make a normalised precoder of one transmitter feasible."""
         if self.per_antenna:
-            return precoder * (energy(precoder, -1) * precoder.shape[1]).clamp(min=1).rsqrt()
+            return Budget(precoder.shape[1], 1 / precoder.shape[1]).project(precoder)
         return unit_power(precoder)
+
+    def make_iteration(self, problem: Problem) -> Iteration:
+        """The algorithm at work on one batch; by default, the receivers and `step` in turn."""
+        return Alternation(self, problem)
 
     def forward(self, link: Downlink, init: ArrayLike | None = None) -> Tensor:
         """The precoder `[..., M, D]` after `layers` iterations from `init`."""
-        frame, stepper, state, start = self._begin(*_flatten(link, init))
-        if self.layers == 0 and start is not None:
-            return _unflatten(link, frame.denormalise(start))
-        if self.controller is None and stepper.in_kernels:
-            stopping = stopping_rule(self, link.channel.dtype, self.layers, 0, False, False)
-            iterate = stepper.converge(state, stopping).precoder
-        else:
-            iterate = _last(state, stepper, self.layers).precoder
-        return _unflatten(link, frame.decode(iterate))
+        with _without_autocast(link):
+            call = _Call(self, *_flatten(link, init))
+            return _unflatten(link, call.precoder(call.run(self.layers).state))
 
     def trajectory(self, link: Downlink, init: ArrayLike | None = None) -> Tensor:
         """The start and every layer's precoder, `[layers + 1, ..., M, D]`."""
-        frame, stepper, state, start = self._begin(*_flatten(link, init))
-        first = frame.decode(state.precoder) if start is None else frame.denormalise(start)
-        rest = [frame.decode(new.precoder) for new in unroll(stepper, state, self.layers)]
-        return torch.stack([_unflatten(link, precoder) for precoder in (first, *rest)])
+        with _without_autocast(link):
+            call = _Call(self, *_flatten(link, init))
+            states = [call.first]
+            call.run(self.layers, watch=lambda state, _: states.append(state))
+            return torch.stack([_unflatten(link, call.precoder(state)) for state in states])
 
     @torch.no_grad()
     def solve(
@@ -113,6 +102,8 @@ class Solver(nn.Module):
         accelerate: bool = False,
         *,
         progress: bool | None = None,
+        starts: int = 1,
+        seed: int = 0,
     ) -> Solution:
         """Iterate each sample to convergence: the learned layers, if any, then exact ones.
 
@@ -124,8 +115,13 @@ class Solver(nn.Module):
             max_iter: the most iterations, learned layers included.
             accelerate: add momentum, restarted whenever the rate would fall.
             progress: show a progress bar. Default: for ten chunks or more.
+            starts: keep each sample's best result over this many starts: the default one (or
+                `init`), `rzf`, `mrt`, and then random ones.
+            seed: seeds the random starts.
         """
-        checks.check_count("max_iter", max_iter, 0)
+        checks.check_count("max_iter", max_iter, 0, MAX_ITERATIONS)
+        checks.check_count("starts", starts, 1, MAX_STARTS)
+        checks.check_count("seed", seed, 0, 2**63 - 1)
         if not isinstance(tol, Real) or not 0 <= tol < math.inf:
             raise ValueError(f"tol must be a finite number, zero or more; got {tol!r}")
         flat, start = _flatten(link, init, always_check=True)
@@ -135,15 +131,19 @@ class Solver(nn.Module):
             flat.noise.new_empty(len(flat), dtype=torch.int64),
             flat.noise.new_empty(len(flat), dtype=torch.bool),
         )
-        chunks = self._chunks(flat)
+        chunks = list(self._chunks(flat, start))
         shown = len(chunks) >= 10 if progress is None else progress
-        with tqdm(total=len(flat), unit="channel", disable=not shown) as bar:
-            for chunk in chunks:
-                part, part_start = flat[chunk], None if start is None else start[chunk]
-                outcome = self._run(part, part_start, max_iter, tol, accelerate, record=False)
-                rate = part.sum_rate(outcome.precoder)
-                results = outcome.precoder, rate, outcome.iterations, outcome.converged
-                for whole, result in zip(solution, results, strict=True):
+        rule = max_iter, tol, accelerate
+        with (
+            tqdm(total=len(flat), unit="channel", disable=not shown) as bar,
+            _without_autocast(link),
+        ):
+            for chunk, part, first in chunks:
+                best = _Call(self, part, first, precise=True).solve(*rule)
+                for other in further_starts(part, starts - 1, int(seed)):
+                    found = _Call(self, part, other, precise=True).solve(*rule)
+                    best = _choose(found.rate > best.rate, found, best)
+                for whole, result in zip(solution, best, strict=True):
                     whole[chunk] = result
                 bar.update(len(part))
         return Solution(*(_unflatten(link, field) for field in solution))
@@ -158,107 +158,142 @@ class Solver(nn.Module):
         accelerate: bool = False,
     ) -> Tensor:
         """The weighted sum rates `[iterations + 1, ...]` that `solve` with `tol=0` goes through."""
-        checks.check_count("iterations", iterations, 0)
+        checks.check_count("iterations", iterations, 0, MAX_ITERATIONS)
         flat, start = _flatten(link, init, always_check=True)
         curves = flat.noise.new_empty(len(flat), iterations + 1)
-        for chunk in self._chunks(flat):
-            part_start = None if start is None else start[chunk]
-            outcome = self._run(flat[chunk], part_start, iterations, 0, accelerate, record=True)
-            curves[chunk] = outcome.curve
+        with _without_autocast(link):
+            for chunk, part, first in self._chunks(flat, start):
+                call = _Call(self, part, first, precise=True)
+                curve = call.run(iterations, accelerate=accelerate, record=True).curve
+                curves[chunk] = curve * call.units.problem.weight_unit[:, None]  # type: ignore[operator]
         return _unflatten(link, curves).movedim(-1, 0)
 
-    def _classic(self) -> Self:
+    @torch.no_grad()
+    def layer_controls(self, link: Downlink) -> list[Controls]:
+        """What the controller sets in each layer, for these problems."""
+        found: list[Controls] = []
+        call = _Call(self, *_flatten(link, None))
+        call.run(self.layers, watch=lambda _, controls: found.append(controls))
+        return found
+
+    def untrained(self) -> Self:
         """The same algorithm at the same depth, with nothing learned."""
         with torch.random.fork_rng(devices=[]):
-            classic = type(self)(**self._settings)
+            classic = type(self)(**self.constructor_arguments)
         classic.controller = classic.learn = None
         return classic
+
+    def stopping_rule(self, rule: Stopping) -> Stopping:
+        """The caller's `rule`, with what this algorithm adds to it."""
+        # A guarded step's gain changes sign, so one small gain may be chance.
+        return rule._replace(guarded=True, patience=3) if self.guarded else rule
+
+    def sample_footprint(self, link: Downlink) -> int:
+        """About how many matrix entries one sample needs, which sets the size of a chunk."""
+        rows = link.channel.shape[-3] * link.channel.shape[-2]
+        return rows * (rows + link.channel.shape[-1])
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, learn={self.learn!r}"
 
-    def _frame(self, link: Downlink) -> Frame:
-        return Frame(link, self.per_antenna)
-
-    def _footprint(self, link: Downlink) -> int:
-        rows = link.channel.shape[-3] * link.channel.shape[-2]
-        return rows * (rows + link.channel.shape[-1])
-
-    def _chunks(self, link: Downlink) -> list[slice]:
-        entries = _CPU_CHUNK if link.channel.is_cpu else _GPU_CHUNK
-        size = max(entries // self._footprint(link), torch.get_num_threads())
-        return [slice(first, first + size) for first in range(0, len(link), size)]
-
-    def _begin(
+    def _chunks(
         self, link: Downlink, init: Tensor | None
-    ) -> tuple[Frame, Stepper, State, Tensor | None]:
-        """The frame, the fastest path that applies, the first state, and `init` normalised."""
-        frame = self._frame(link)
-        start = None if init is None else frame.normalise(init)
-        inputs = [*frame.problem, *self.parameters(), *([] if start is None else [start])]
-        stepper = fastest_stepper(self, frame.problem, inputs)
-        if start is None:
-            fused = self._fused and kernels.can_serve(frame.problem.channel)
-            iterate = frame.default_start(fused)
-        else:
-            iterate = frame.encode(unit_power(start) if self._full_power else start)
-        return frame, stepper, State(iterate, self.initial_memory(iterate)), start
+    ) -> Iterator[tuple[slice, Downlink, Tensor | None]]:
+        entries = _CPU_CHUNK if link.channel.is_cpu else _GPU_CHUNK
+        size = max(entries // self.sample_footprint(link), torch.get_num_threads())
+        for first in range(0, len(link), size):
+            chunk = slice(first, first + size)
+            yield chunk, link[chunk], None if init is None else init[chunk]
 
-    def _run(
+
+class _Call:
+    """One solver on a link with one batch axis, from the caller's units and back."""
+
+    def __init__(
+        self, solver: Solver, link: Downlink, init: Tensor | None, precise: bool = False
+    ) -> None:
+        self.solver, self.link = solver, link
+        self.units = Units(link, solver.per_antenna, precise)
+        self.iteration = solver.make_iteration(self.units.problem)
+        narrow = self.iteration.dtype == torch.complex64
+        limit = precision.DOUBLE_STEPS_ONLY if narrow else precision.DOUBLE_OUTPUT
+        precision.warn_if_lost(link.precision, link.channel, limit)
+        self.init = None if init is None else self.units.normalise(init)
+        self.first = self.iteration.start(self.init)
+
+    def run(
         self,
-        link: Downlink,
-        init: Tensor | None,
-        max_iter: int,
-        tol: float,
-        accelerate: bool,
-        record: bool,
+        count: int,
+        tol: float = 0.0,
+        accelerate: bool = False,
+        record: bool = False,
+        watch: loop.Watch | None = None,
     ) -> Outcome:
-        """One chunk of `solve`, with the outcome in the caller's units."""
-        frame, stepper, state, start = self._begin(link, init)
-        learned = min(self.layers, max_iter) if self.controller else 0
-        early = []
-        for new in unroll(stepper, state, learned) if learned else ():
-            if record:
-                early.append((stepper.observe(state.precoder)[:, 0] * link.weights).sum(1, True))
-            state = new
-        rule = stopping_rule(self, link.channel.dtype, max_iter - learned, tol, accelerate, record)
-        outcome = stepper.converge(state, rule)
-        precoder = frame.decode(outcome.precoder)
-        if max_iter == 0 and start is not None:
-            precoder = frame.denormalise(start)
-        return outcome._replace(
-            precoder=precoder,
-            iterations=outcome.iterations + learned,
-            curve=torch.cat([*early, outcome.curve * frame.problem.weight_unit[:, None]], 1),
+        rounding = 4 * torch.finfo(self.iteration.dtype).eps
+        rule = Stopping(int(count), float(tol), bool(accelerate), False, 1, rounding, record)
+        return loop.run(self.iteration, self.first, self.solver.stopping_rule(rule), watch)
+
+    def precoder(self, state: Any) -> Tensor:
+        # An iteration may keep only a part of `init`, but zero iterations give it back whole.
+        if state is self.first and self.init is not None:
+            return self.units.restore(self.init)
+        return self.units.restore(self.iteration.precoder(state))
+
+    def solve(self, max_iter: int, tol: float, accelerate: bool) -> Solution:
+        state, count, converged, _ = self.run(max_iter, tol, accelerate)
+        start, end = self.precoder(self.first), self.precoder(state)
+        before, after = self.link.sum_rate(start), self.link.sum_rate(end)
+        count = torch.full_like(after, max_iter, dtype=torch.int64) if count is None else count
+        better = after >= before if self.iteration.ascends else after.isfinite()
+        # A fall within the tolerance is rounding at a stationary point; a NaN fails both tests.
+        held = better | (after >= before - 10 * tol - 1e-5 * before)
+        converged = held & (False if converged is None else converged)
+        if tracing.readable(after) and (broken := int((~after.isfinite()).sum())):
+            warnings.warn(
+                f"{type(self.solver).__name__} gave no finite rate for {broken} samples, which are "
+                "left at their start; check the scale of the link, or use complex128",
+                stacklevel=2,
+            )
+        return Solution(where(better, end, start), where(better, after, before), count, converged)
+
+
+def _choose(chosen: Tensor, new: Solution, old: Solution) -> Solution:
+    return Solution(*(where(chosen, *pair) for pair in zip(new, old, strict=True)))
+
+
+def _without_autocast(link: Downlink) -> AbstractContextManager:
+    """Complex tensors have no half precision to gain from, and a controller would lose by it."""
+    if not isinstance(link, Downlink):
+        raise TypeError(
+            f"link must be a Downlink, got {type(link).__name__}; "
+            "wrap the channel as unfold.Downlink(channel, noise, power)"
         )
-
-
-def _last(state: State, stepper: Stepper, layers: int) -> State:
-    return (deque(unroll(stepper, state, layers), maxlen=1) or [state])[-1]
+    kind = link.channel.device.type
+    if kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()
 
 
 def _flatten(
     link: Downlink, init: ArrayLike | None, always_check: bool = False
 ) -> tuple[Downlink, Tensor | None]:
     """The link and the checked start, along one batch axis."""
-    if not isinstance(link, Downlink):
-        raise TypeError(
-            f"link must be a Downlink, got {type(link).__name__}; "
-            "wrap the channel as unfold.Downlink(channel, noise, power)"
-        )
-    flat = link._flatten()
+    _without_autocast(link)
+    flat, channel = link.flatten(), link.channel
     if init is None:
         return flat, None
-    start = link._check_precoder("init", init).to(link.channel.dtype)
+    start = checks.precoder_tensor("init", init, channel, sum(link.streams)).to(channel.dtype)
     shape = (*link.batch_shape, *start.shape[-2:])
-    if torch.broadcast_shapes(start.shape, shape) != shape:
+    if start.ndim > len(shape) or any(
+        a > b == 1 for a, b in zip(start.shape[::-1], shape[::-1], strict=False)
+    ):
         raise ValueError(f"init must have shape [..., M, D] = {shape}, got {tuple(start.shape)}")
     # Looking at values would make a layer wait for its GPU.
-    if start.is_cpu or (always_check and not start.is_meta):
+    if (start.is_cpu or always_check) and tracing.readable(start):
         checks.check_finite("init", start)
-        if not start.any() and link.channel.any() and link.power.any() and link.weights.any():
+        if not start.any() and channel.any() and link.power.any() and link.weights.any():
             raise ValueError("init is all zero, which no iteration leaves; pass None or rzf(link)")
-    return flat, start.expand(shape).reshape(len(flat), *shape[-2:])
+    return flat, start.expand(shape).reshape(flat.channel.shape[0], *shape[-2:])
 
 
 def _unflatten(link: Downlink, tensor: Tensor) -> Tensor:

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
-from unfold.downlink import Downlink
-from unfold.factored import ridge
-from unfold.linalg import cholesky_solve, energy, gram_factor, or_one
-from unfold.solvers.problem import Frame, State
+from unfold.downlink import Budget, Downlink
+from unfold.downlink.normalised import Problem
+from unfold.numerics import tracing
+from unfold.numerics.linalg import cholesky_solve, energy, gram_factor, or_one, ridge
+from unfold.solvers.alternation import any_precision
+from unfold.solvers.iteration import Iteration, State
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.solver import Solver
 
@@ -30,47 +32,55 @@ class WMMSE(Solver):
 
     tunable = ()
 
+    @any_precision
     def step(self, fit: Subproblem, state: State) -> State:
-        dtype = fit.gain.dtype
-        if dtype == torch.complex64 and not fit.gain.is_meta:
-            spread = energy(fit.gain, (1, 2))[:, 0] / fit.eta
-            if (spread > _SINGLE_PRECISION_RANGE).any():  # waits for a GPU, as eigh does anyway
-                wide = torch.complex128
-                fit = fit._replace(gain=fit.gain.to(wide), target=fit.target.to(wide))
-        with torch.no_grad():
-            values, vectors = torch.linalg.eigh(fit.gain.mH @ fit.gain)
-            rank = min(fit.gain.shape[-2:])
-            values, vectors = values[:, -rank:, None], vectors[..., -rank:]
-            floor = torch.finfo(values.dtype).eps * or_one(values[:, -1:])
-            right = (fit.gain @ vectors).mH @ fit.target
-            values = values.maximum(floor)
-            # Where the budget does not bind, only this keeps rounding out of the null space.
-            null = values < vectors.shape[1] * floor
-            needed = (energy(right, -1) / values / values).masked_fill(null, 0).sum(1, keepdim=True)
-            right = right.masked_fill(null & (needed <= 1), 0)
-            mu = _multiplier(values.double(), energy(right, -1).double()).to(values.dtype)
-            precoder = vectors @ (right / (values + mu))
-        if fit.gain.requires_grad:
-            twin = _differentiable_twin(fit, mu[:, 0], floor[:, 0])
+        gain, target = fit.gain, fit.target
+        if gain.dtype == torch.complex64 and _needs_double(fit):
+            gain, target = gain.to(torch.complex128), target.to(torch.complex128)
+        precoder, mu, floor = _least_squares_in_ball(gain.detach(), target.detach())
+        if tracing.tracked(gain, target):
+            twin = _differentiable_twin(gain, target, mu, floor)
             precoder = precoder + (twin - twin.detach())
         excess = energy(precoder.detach(), (1, 2)).clamp(min=1)
-        return State((precoder * excess.rsqrt()).to(dtype))
+        return State((precoder * excess.rsqrt()).to(fit.gain.dtype))
 
     def project(self, precoder: Tensor) -> Tensor:
         # A step may leave power unused, and an untrained layer must not add it back.
-        power = energy(precoder, (1, 2))
-        return precoder * power.masked_fill(power < 1 + 8 * torch.finfo(power.dtype).eps, 1).rsqrt()
+        return Budget(1, 1.0).project(precoder)
 
-    def _frame(self, link: Downlink) -> Frame:
-        if link.channel.shape[-1] > MAX_ANTENNAS:
+    def make_iteration(self, problem: Problem) -> Iteration:
+        if problem.channel.shape[-1] > MAX_ANTENNAS:
             raise ValueError(
-                f"channel has M={link.channel.shape[-1]}, past WMMSE's size limit of "
+                f"channel has M={problem.channel.shape[-1]}, past WMMSE's size limit of "
                 f"{MAX_ANTENNAS}; RWMMSE solves the same problem without M x M matrices"
             )
-        return super()._frame(link)
+        return super().make_iteration(problem)
 
-    def _footprint(self, link: Downlink) -> int:
-        return super()._footprint(link) + link.channel.shape[-1] ** 2
+    def sample_footprint(self, link: Downlink) -> int:
+        return super().sample_footprint(link) + link.channel.shape[-1] ** 2
+
+
+def _needs_double(fit: Subproblem) -> bool:
+    if not tracing.readable(fit.gain):
+        return fit.precise
+    spread = energy(fit.gain, (1, 2))[:, 0] / fit.eta
+    return bool((spread > _SINGLE_PRECISION_RANGE).any())  # waits for a GPU, as eigh does anyway
+
+
+def _least_squares_in_ball(gain: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The precoder, its multiplier `[B, 1]`, and the least one that rounding can resolve."""
+    values, vectors = torch.linalg.eigh(gain.mH @ gain)
+    rank = min(gain.shape[-2:])
+    values, vectors = values[:, -rank:, None], vectors[..., -rank:]
+    floor = torch.finfo(values.dtype).eps * or_one(values[:, -1:])
+    right = (gain @ vectors).mH @ target
+    values = values.maximum(floor)
+    # Where the budget does not bind, only this keeps rounding out of the null space.
+    null = values < vectors.shape[1] * floor
+    needed = (energy(right, -1) / values / values).masked_fill(null, 0).sum(1, keepdim=True)
+    right = right.masked_fill(null & (needed <= 1), 0)
+    mu = _multiplier(values.double(), energy(right, -1).double()).to(values.dtype)
+    return vectors @ (right / (values + mu)), mu[:, 0], floor[:, 0]
 
 
 def _multiplier(values: Tensor, energies: Tensor) -> Tensor:
@@ -88,14 +98,18 @@ def _multiplier(values: Tensor, energies: Tensor) -> Tensor:
     return mu
 
 
-def _differentiable_twin(fit: Subproblem, mu: Tensor, floor: Tensor) -> Tensor:
-    """The same precoder without `eigh`, which has no gradient at repeated eigenvalues."""
+def _differentiable_twin(gain: Tensor, target: Tensor, mu: Tensor, floor: Tensor) -> Tensor:
+    """The same precoder without `eigh`, which has no gradient at repeated eigenvalues.
+
+    `mu` moves so that the power stays at its budget. Each Newton step is zero in value, and doubles
+    the order to which the derivatives are exact.
+    """
     active, mu = mu > 0, mu.maximum(floor)
-    precoder = ridge(fit.gain, fit.target, mu)
-    with torch.no_grad():
-        change = ridge(fit.gain, cholesky_solve(gram_factor(fit.gain, mu), fit.target), mu)
-        slope = 2 * (precoder.conj() * change).real.sum((1, 2))
-    # The implicit function theorem: mu moves so that the power stays at its budget.
-    power = energy(precoder, (1, 2))[:, 0]
-    mu = mu + active * (power - power.detach()) / or_one(slope)[:, None]
-    return ridge(fit.gain, fit.target, mu)
+    for _ in range(3):
+        factor = gram_factor(gain, mu)
+        dual = cholesky_solve(factor, target)
+        precoder, change = gain.mH @ dual, gain.mH @ cholesky_solve(factor, dual)
+        slope = 2 * (precoder.conj() * change).real.sum((1, 2))[:, None]
+        power = energy(precoder, (1, 2))[:, 0]
+        mu = mu + active * (power - power.detach()) / (or_one(slope) * active + ~active)
+    return ridge(gain, target, mu)

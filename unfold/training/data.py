@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 
-from unfold import checks
 from unfold.channels import Batch, Range, Scenario, Split, generator, with_estimation_error
-from unfold.downlink import Downlink
+from unfold.downlink import Downlink, checks
 from unfold.io.channels import read_channels, warn_if_absurd_snr
 from unfold.io.units import parse_power
 
@@ -113,7 +112,7 @@ class Channels(LightningDataModule):
             parts = np.split(numbers[order], [count, 2 * count])
             names = ("test", "validation", "train")
             self.samples = {name: part.T.flatten() for name, part in zip(names, parts, strict=True)}
-            self.pool = self.pool._flatten()
+            self.pool = self.pool.flatten()
 
     def train_dataloader(self) -> range:
         """Only counts: the task draws each batch from its step, so resuming needs no state."""

@@ -42,7 +42,7 @@ def learned_rates(solver: Solver, batches: Sequence[Batch]) -> Tensor:
 
 def baselines(solver: Solver, batches: Sequence[Batch]) -> tuple[dict[str, Tensor], int]:
     """The classic methods' rates, and on how many samples the converged one did not converge."""
-    classic = solver._classic().to(batches[0].link.channel.device)
+    classic = solver.untrained().to(batches[0].link.channel.device)
     unconverged = 0
 
     def converged(batch: Batch) -> Tensor:
@@ -67,7 +67,7 @@ def baselines(solver: Solver, batches: Sequence[Batch]) -> tuple[dict[str, Tenso
 def evaluate(solver: Solver, batches: Sequence[Batch]) -> Evaluation:
     layers = true_rates(lambda batch: solver.trajectory(batch.estimate), batches)
     rates, unconverged = baselines(solver, batches)
-    classic = solver._classic().to(layers.device)
+    classic = solver.untrained().to(layers.device)
     curves = {LEARNED: dict(enumerate(layers.mean(1).tolist()))}
     for name in ("classic", "accelerated"):
         for length in (max(64, solver.layers), 256, MOST_ITERATIONS):

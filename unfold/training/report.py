@@ -12,8 +12,7 @@ from torch import Tensor
 from unfold.channels import Batch
 from unfold.experiments.output import format_rows
 from unfold.solvers import Solver
-from unfold.solvers.controls import Controls
-from unfold.solvers.unrolling import control_factor, unroll
+from unfold.solvers.controls import control_factor
 from unfold.training.evaluation import (
     CONVERGED,
     LEARNED,
@@ -116,11 +115,7 @@ def controls_per_layer(solver: Solver, batch: Batch) -> Figure | None:
     """What the controller sets in each layer: the median, and the range of most users."""
     if solver.controller is None:
         return None
-    layers: list[Controls] = []
-    with torch.no_grad():
-        _, stepper, state, _ = solver._begin(batch.estimate, None)
-        for _ in unroll(stepper, state, solver.layers, layers.append):
-            pass
+    layers = solver.layer_controls(batch.estimate)
     names = list(dict.fromkeys(name for controls in layers for name in controls))
     if not names:
         return None

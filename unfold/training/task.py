@@ -44,7 +44,7 @@ class Task(LightningModule):
         self.loss, self.balance, self.skipped_steps = loss, balance, 0
         self.peak_rates = learning_rate, network_learning_rate
         # In a list, so that it is neither trained nor saved.
-        self._classic = [self.solver._classic()]
+        self._classic = [self.solver.untrained()]
         if not self.solver.layers or not any(p.requires_grad for p in self.solver.parameters()):
             raise ValueError(
                 "the solver has nothing to learn; give it at least one layer, and "

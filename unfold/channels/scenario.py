@@ -1,4 +1,4 @@
-"""Synthetic channels, drawn on the fly from a seed."""
+"""A distribution of downlinks, and the batches drawn from it."""
 
 import math
 from dataclasses import dataclass
@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold import checks, fading
-from unfold.downlink import Downlink
+from unfold.channels import fading
+from unfold.downlink import Downlink, checks
 
 Split = Literal["train", "validation", "test"]
 Model = Literal["paper", "rayleigh", "correlated", "clustered"]

@@ -1,0 +1,64 @@
+"""The sizes that all samples of a link share, and the indices that unequal sizes need."""
+
+import torch
+from torch import Tensor
+
+from unfold.numerics.eigenmodes import strongest_modes
+
+
+class Layout:
+    """Inside the library every user has `d = max(streams)` columns, and the spare ones are zero.
+
+    The indices are made once, on the link's device, so that no layer copies them from the host.
+    """
+
+    def __init__(
+        self,
+        streams: tuple[int, ...],
+        user_antennas: tuple[int, ...],
+        transmitters: tuple[int, ...] | None,
+        device: torch.device,
+    ) -> None:
+        self.streams, self.user_antennas, self.transmitters = streams, user_antennas, transmitters
+        self.device, self.width = device, max(streams)
+        self.in_use: Tensor | None = None  # [K, d]
+        self.columns: Tensor | None = None  # [D], the places of the real columns among K d
+        self.full_rank: Tensor | None = None  # [K], whether a user has a stream per antenna
+        self.owner: Tensor | None = None  # [M], each antenna's transmitter
+        if min(streams) < self.width:
+            in_use = [stream < count for count in streams for stream in range(self.width)]
+            self.in_use = torch.tensor(in_use, device=device).view(-1, self.width)
+            self.columns = torch.tensor([i for i, used in enumerate(in_use) if used], device=device)
+        full_rank = [streams[user] == count for user, count in enumerate(user_antennas)]
+        if any(full_rank) and not all(full_rank):
+            self.full_rank = torch.tensor(full_rank, device=device)
+        if transmitters and min(transmitters) < max(transmitters):
+            owner = [index for index, count in enumerate(transmitters) for _ in range(count)]
+            self.owner = torch.tensor(owner, device=device)
+
+    @property
+    def sizes(self) -> tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...] | None]:
+        return self.streams, self.user_antennas, self.transmitters
+
+    def pad(self, precoder: Tensor) -> Tensor:
+        """From the caller's D columns to K d."""
+        if self.columns is None:
+            return precoder
+        padded = precoder.new_zeros(*precoder.shape[:-1], len(self.streams) * self.width)
+        return padded.index_copy(-1, self.columns, precoder)
+
+    def unpad(self, precoder: Tensor) -> Tensor:
+        return precoder if self.columns is None else precoder.index_select(-1, self.columns)
+
+    def stream_channels(self, channel: Tensor) -> Tensor:
+        """One row per (padded) stream, `[..., K d, M]`, from the channel in any scale or basis.
+
+        A user with fewer streams than antennas is served on its strongest eigenmodes.
+        """
+        rows = channel[..., : self.width, :]
+        if self.streams != self.user_antennas:
+            modes = strongest_modes(channel, self.width)
+            combined = (modes if self.in_use is None else modes * self.in_use[:, None]).mH @ channel
+            full_rank = self.full_rank
+            rows = combined if full_rank is None else rows.where(full_rank[:, None, None], combined)
+        return rows.flatten(-3, -2)

@@ -1,0 +1,304 @@
+"""A batch of downlinks, and the rates that a precoder achieves on them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.downlink import checks, precision
+from unfold.downlink.budget import Budget
+from unfold.downlink.checks import ArrayLike
+from unfold.downlink.layout import Layout
+from unfold.downlink.rates import user_rates
+from unfold.numerics import tracing
+from unfold.numerics.linalg import real_dtype
+
+# Channel entries that `rates` works on at a time, unless a derivative keeps them all anyway.
+_RATE_CHUNK = 2**21
+
+
+def _field(name: str) -> Any:
+    return property(lambda link: link._get(name), lambda link, value: link._assign(name, value))
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
+class Downlink:
+    """One batch of problems: user k receives `H_k x` plus noise, from M transmit antennas.
+
+    Args:
+        channel: `[..., K, N, M]`, or a list of K arrays `[..., N_k, M]`. It sets the device and
+            the precision of everything else.
+        noise: linear noise power, a number or `[..., K]`.
+        power: total budget, a number or `[...]`; with `transmitters`, each one's, `[..., T]`.
+            Default: the sum of `antenna_power`, else 1.
+        streams: one number, or one per user. Default: `min(N_k, M)`.
+        weights: the users' priorities, `[..., K]`. Default: 1.
+        antenna_power: budgets for the per-antenna solvers, `[..., M]`. Default: equal shares of
+            `power`.
+        transmitters: T, or each one's number of antennas; they follow one another along M.
+        serving: each user's transmitter `[..., K]`, or booleans `[..., K, T]`. Default: all
+            serve everyone jointly.
+
+    Example:
+        >>> Downlink(torch.ones(1, 1, 1), noise=1.0).sum_rate(torch.ones(1, 1))
+        tensor(1.)
+    """
+
+    channel: Tensor = _field("channel")
+    noise: Tensor = _field("noise")
+    weights: Tensor = _field("weights")
+    power: Tensor = _field("power")
+    antenna_power: Tensor = _field("antenna_power")
+    serving: Tensor | None = _field("serving")
+
+    def __init__(
+        self,
+        channel: ArrayLike,
+        noise: ArrayLike,
+        power: ArrayLike | None = None,
+        *,
+        streams: int | ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        antenna_power: ArrayLike | None = None,
+        transmitters: int | ArrayLike | None = None,
+        serving: ArrayLike | None = None,
+    ) -> None:
+        tensor, user_antennas = checks.channel_tensor(channel)
+        antennas = tensor.shape[-1]
+        counts = checks.stream_counts(streams, user_antennas, antennas)
+        arrays = checks.transmitter_sizes(transmitters, antennas)
+        self._reset({}, Layout(counts, user_antennas, arrays, tensor.device))
+        self._store("channel", tensor, channel)
+        self._set("noise", noise)
+        self._set("weights", 1.0 if weights is None else weights)
+        self._set("power", 1.0 if power is None and antenna_power is None else power)
+        self._set("antenna_power", antenna_power)
+        self._set("serving", serving)
+        self._measure()
+
+    @classmethod
+    def assemble(
+        cls, tensors: dict[str, Any], layout: Layout | tuple, level: int | None = None
+    ) -> "Downlink":
+        """A link from the `tensors()` of others, unchecked; `layout` may be just its sizes."""
+        link, channel = object.__new__(cls), tensors["channel"]
+        device = channel.device if isinstance(channel, Tensor) else torch.device("cpu")
+        if not isinstance(layout, Layout) or layout.device != device:
+            streams, sizes, arrays = layout.sizes if isinstance(layout, Layout) else layout
+            layout = Layout(streams, sizes, arrays, device)
+        link._reset(tensors, layout)
+        if level is not None:
+            link._level, link._measured = level, None if tracing.symbolic() else link._versions()
+        return link
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The fields that were given, in full shape; the others follow from these."""
+        return {name: self._get(name) for name in self._tensors}
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.channel.shape[:-3]
+
+    @property
+    def streams(self) -> tuple[int, ...]:
+        return self.layout.streams
+
+    @property
+    def user_antennas(self) -> tuple[int, ...]:
+        return self.layout.user_antennas
+
+    @property
+    def transmitters(self) -> tuple[int, ...] | None:
+        return self.layout.transmitters
+
+    @property
+    def precision(self) -> int:
+        """What the SNR calls for; it is measured again only once a tensor has changed."""
+        if not tracing.symbolic() and self._measured != self._versions():
+            self._measure()
+        return self._level
+
+    def budget(self, per_antenna: bool = False) -> Budget:
+        """The limits of `power`, or of `antenna_power`, on a precoder `[..., M, D]`."""
+        antennas, served = self.channel.shape[-1], None
+        if self.serving is not None:
+            served = self._arrays().spread(self.serving, antennas).mT
+            served = served.expand(*self.batch_shape, antennas, len(self.streams))
+            served = self.layout.unpad(served.repeat_interleave(self.layout.width, -1))
+        if per_antenna:
+            return Budget(antennas, self.antenna_power, served=served)
+        arrays = self._arrays()
+        limit = self.power if self.transmitters else self.power[..., None]
+        return Budget(arrays.groups, limit, arrays.owner, served, pooled=arrays.groups == 1)
+
+    def rates(self, precoder: ArrayLike) -> Tensor:
+        """Each user's rate `[..., K]` in bit/s/Hz, for a precoder `[..., M, D]`.
+
+        The rate is `log2 det(I + S^H F^-1 S)`, with `S = H_k P_k` and `F` the covariance of
+        interference and noise. The precoder may have further leading axes, as a trajectory does.
+        """
+        channel, noise = self.channel, self.noise
+        tensor = checks.precoder_tensor("precoder", precoder, channel, sum(self.streams))
+        batch, count = self.batch_shape, channel.numel() // _RATE_CHUNK
+        large = not tracing.tracked(channel, noise, tensor) and count > 1 and batch.numel() > 1
+        if large and tensor.shape[:-2][-len(batch) :] == batch:
+            parts = zip(
+                *(x.tensor_split(count, axis) for x, axis in self._rows(tensor)), strict=True
+            )
+            found = [self._rates(*part) for part in parts if len(part[0])]
+            return torch.cat(found, -2).unflatten(-2, batch)
+        return self._rates(channel, noise, tensor)
+
+    def sum_rate(self, precoder: ArrayLike) -> Tensor:
+        """The weighted sum `[...]` of the users' rates, in bit/s/Hz."""
+        return (self.weights * self.rates(precoder)).sum(-1)
+
+    def scale_to_antenna_power(self, precoder: ArrayLike) -> Tensor:
+        """Scale by the one common factor that puts the most loaded antenna at its budget.
+
+        Antennas with a budget of zero are switched off, rather than forcing that factor to zero.
+        """
+        tensor = checks.precoder_tensor("precoder", precoder, self.channel, sum(self.streams))
+        return self.budget(True).fill(tensor.to(torch.complex128)).to(self.channel.dtype)
+
+    def to(self, *args: Any, **kwargs: Any) -> "Downlink":
+        """The same problems on another device or in another precision; takes `Tensor.to`'s call."""
+        probe = self.noise.new_empty(0).to(*args, **kwargs)
+        dtype = checks.complex_dtype(probe.dtype)
+        options = {key: kwargs[key] for key in ("non_blocking", "copy") if key in kwargs}
+
+        def move(tensor: Tensor) -> Tensor:
+            kind = real_dtype(dtype) if tensor.is_floating_point() else tensor.dtype
+            return tensor.to(probe.device, dtype if tensor.is_complex() else kind, **options)
+
+        return self._map(move)
+
+    def pin_memory(self) -> "Downlink":
+        return self._map(lambda tensor: tensor.contiguous().pin_memory())
+
+    def flatten(self) -> "Downlink":
+        """The same problems along exactly one batch axis."""
+        size, start = math.prod(self.batch_shape), len(self.batch_shape)
+        return self._map(lambda tensor: tensor.reshape((size, *tensor.shape[start:])))
+
+    def __getitem__(self, index: Any) -> "Downlink":
+        index, axes = index if isinstance(index, tuple) else (index,), len(self.batch_shape)
+        return self._map(lambda tensor: tensor[(*index, *[slice(None)] * (tensor.ndim - axes))])
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("this Downlink has no batch axis; add one with link[None]")
+        return self.batch_shape[0]
+
+    def __repr__(self) -> str:
+        if not isinstance(channel := self.channel, Tensor) or channel.ndim < 3:  # a mapped pytree
+            return f"Downlink({self._tensors})"
+        users, user_antennas, antennas = channel.shape[-3:]
+        network = f"T={len(self.transmitters)}, " if self.transmitters else ""
+        return (
+            f"Downlink(batch={tuple(self.batch_shape)}, K={users}, N={user_antennas}, "
+            f"M={antennas}, {network}D={sum(self.streams)}, {channel.dtype}, {channel.device})"
+        )
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Downlink":
+        tensors = self.tensors()
+        if self._derived is not None and not tracing.symbolic():
+            name, _, derived = self._derived
+            if derived.requires_grad or _version(derived):  # the caller has taken it over
+                tensors[name] = self._get(name)
+        changed = {name: change(tensor) for name, tensor in tensors.items()}
+        return self.assemble(changed, self.layout, self.precision)
+
+    def _rows(self, precoder: Tensor) -> list[tuple[Tensor, int]]:
+        flat, axes = self.flatten(), len(self.batch_shape)
+        return [(flat.channel, 0), (flat.noise, 0), (precoder.flatten(-2 - axes, -3), -3)]
+
+    def _rates(self, channel: Tensor, noise: Tensor, precoder: Tensor) -> Tensor:
+        narrow = channel.dtype == torch.complex64 == checks.complex_dtype(precoder.dtype)
+        single = narrow and self.precision == precision.SINGLE
+        return user_rates(channel, noise, self.layout.pad(precoder), single).to(noise.dtype)
+
+    def _arrays(self) -> Budget:
+        return Budget(len(self.transmitters or [1]), 1.0, self.layout.owner)
+
+    def _reset(self, tensors: dict[str, Any], layout: Layout) -> None:
+        self._tensors, self.layout = tensors, layout
+        self._learned: dict[str, Any] = {}
+        self._derived: tuple[str, Any, Tensor] | None = None
+        self._measured: Any = None
+        self._level = precision.DOUBLE
+
+    def _get(self, name: str) -> Any:
+        if name in self._learned:
+            return self._shaped(name, self._learned[name], check=False)
+        if name in self._tensors or name == "serving":
+            return self._tensors.get(name)
+        # The budget that was not given follows the other, through assignments and optimiser steps.
+        source = self.antenna_power if name == "power" else self.power
+        stamp = None if tracing.symbolic() or source.requires_grad else self._versions()
+        if stamp is not None and self._derived is not None and self._derived[1] == stamp:
+            return self._derived[2]
+        arrays, antennas = self._arrays(), self.channel.shape[-1]
+        if name == "power":
+            derived = arrays.total(source) if self.transmitters else source.sum(-1)
+        else:
+            share = (source if self.transmitters else source[..., None]) / arrays.total(
+                source.new_ones(antennas)
+            )
+            derived = arrays.spread(share, antennas).expand(*self.batch_shape, antennas)
+        if stamp is not None:
+            self._derived = name, stamp, derived
+        return derived
+
+    def _shaped(self, name: str, value: ArrayLike, check: bool = True) -> Tensor:
+        if name == "channel":
+            return checks.channel_tensor(value, check)[0]
+        channel, count = self._tensors["channel"], len(self.transmitters or ())
+        if name == "serving":
+            return checks.serving_mask(value, count, channel)
+        sizes = {"power": (count,) if count else (), "antenna_power": channel.shape[-1:]}
+        shape = (*channel.shape[:-3], *sizes.get(name, channel.shape[-3:-2]))
+        return checks.real_tensor(name, value, shape, channel, check)
+
+    def _set(self, name: str, value: ArrayLike | None) -> None:
+        if value is not None or name not in ("power", "antenna_power", "serving"):
+            self._store(name, self._shaped(name, value), value)  # type: ignore[arg-type]
+
+    def _store(self, name: str, tensor: Tensor, given: ArrayLike) -> None:
+        # The dictionaries are replaced, not changed, since a shallow copy shares them.
+        self._tensors = self._tensors | {name: tensor}
+        self._learned = {key: value for key, value in self._learned.items() if key != name}
+        if tensor.requires_grad and checks.is_copy(tensor, given):
+            self._learned[name] = given  # the copy would miss an optimiser's steps
+
+    def _assign(self, name: str, value: ArrayLike) -> None:
+        tensor, old = self._shaped(name, value), self._tensors["channel"]
+        if name == "channel" and (tensor.shape, tensor.dtype) != (old.shape, old.dtype):
+            raise ValueError(
+                f"channel must stay {tuple(old.shape)} and {old.dtype}, got {tuple(tensor.shape)} "
+                f"and {tensor.dtype}; use link.to(...) or link[...], or make a new Downlink"
+            )
+        self._store(name, tensor, value)
+        self._derived = None
+        self._measure()
+
+    def _versions(self) -> list[int]:
+        learned = (x for v in self._learned.values() for x in (v if isinstance(v, list) else [v]))
+        tensors = [*self._tensors.values(), *(x for x in learned if isinstance(x, Tensor))]
+        return [_version(tensor) for tensor in tensors]
+
+    def _measure(self) -> None:
+        self._level, self._measured = precision.DOUBLE, None
+        if tracing.readable(self.channel):
+            given = [
+                self._get(name) for name in ("power", "antenna_power") if name in self._tensors
+            ]
+            totals = [x.sum(-1) if x.ndim > len(self.batch_shape) else x for x in given]
+            power = totals[0] if len(totals) == 1 else torch.maximum(*totals)
+            self._level = precision.needed(self.channel, self.noise, power, sum(self.streams))
+            self._measured = self._versions()

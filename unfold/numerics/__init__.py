@@ -1,0 +1,1 @@
+"""Batched linear algebra in torch. Nothing here knows a solver or a link."""

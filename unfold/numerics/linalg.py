@@ -1,0 +1,117 @@
+"""Batched linear algebra that never waits for the host, and has finite gradients at zero.
+
+All of it is made of ordinary operators, none in place. So every order of derivative is right, and
+`torch.func` and the compiler, which mistranslates writes to views of complex tensors, just work.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import threshold
+
+# A Gram matrix's diagonal is raised by this many roundings, so that Cholesky cannot break down.
+JITTER = 8
+
+
+def negligible(dtype: torch.dtype) -> float:
+    """A power that counts as none: below it, the gradient of `rsqrt` would overflow."""
+    return torch.finfo(dtype).tiny ** 0.6
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """`dtype.to_real()`, which the compiler cannot trace."""
+    return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def adjoint(matrix: Tensor) -> Tensor:
+    """`matrix^H` as a product reads it fastest: conjugated in memory, transposed in strides."""
+    return matrix.conj().resolve_conj().mT
+
+
+def energy(matrix: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+    """The sum of squared magnitudes over `dim`, which is kept."""
+    parts = torch.view_as_real(matrix.resolve_conj())
+    axes = [axis % matrix.ndim for axis in ((dim,) if isinstance(dim, int) else dim)]
+    if matrix.ndim - 1 in axes:
+        return (parts * parts).sum((*axes, -1), keepdim=True).squeeze(-1)
+    return torch.add(*(parts * parts).sum(axes, keepdim=True).unbind(-1))
+
+
+def or_one(power: Tensor) -> Tensor:
+    """`power` made safe to divide by, for quotients whose numerator vanishes with it."""
+    return threshold(power, negligible(power.dtype), 1.0)
+
+
+def safe_sqrt(power: Tensor) -> Tensor:
+    return power * or_one(power).rsqrt()
+
+
+def unit_power(matrix: Tensor, dim: int | tuple[int, ...] = (-2, -1)) -> Tensor:
+    """Scale to unit energy over `dim`; zero stays zero."""
+    return matrix * or_one(energy(matrix, dim)).rsqrt()
+
+
+def where(chosen: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """`new` for the `chosen` samples `[B]`, and `old` for the others."""
+    return torch.where(chosen[(..., *[None] * (new.ndim - 1))], new, old)
+
+
+def small_product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for many small blocks."""
+    rows, inner = left.shape[-2:]
+    if inner == 1:
+        return left * right
+    # Below 400 multiplications a block, torch's CPU product leaves BLAS for a loop so slow that
+    # doing twice the work is faster.
+    if left.is_cpu and 200 <= rows * inner * right.shape[-1] < 400:
+        return (torch.cat([left, left], -2) @ right)[..., :rows, :]
+    return left @ right
+
+
+def lifted(gram: Tensor, loading: Tensor | float) -> Tensor:
+    """`gram + diag(loading)`, which rounding cannot make indefinite."""
+    lift = JITTER * torch.finfo(gram.dtype).eps
+    return gram + torch.diag_embed(torch.add(loading, gram.diagonal(0, -2, -1), alpha=lift))
+
+
+def gram_factor(rows: Tensor, loading: Tensor | float) -> Tensor:
+    """The Cholesky factor of `rows rows^H + diag(loading)`."""
+    return torch.linalg.cholesky_ex(lifted(rows @ adjoint(rows), loading)).L
+
+
+def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
+    """`(factor factor^H)^-1 right`."""
+    half = torch.linalg.solve_triangular(factor, right, upper=False)
+    return torch.linalg.solve_triangular(factor.mH, half, upper=True)
+
+
+def ridge(gain: Tensor, target: Tensor, eta: Tensor | float) -> Tensor:
+    """`G^H (G G^H + eta I)^-1 T`, which minimises `|G P - T|^2 + eta |P|^2`.
+
+    `eta` is a number, `[..., 1]`, or `[..., D]` for a diagonal.
+    """
+    columns = adjoint(gain)
+    factor = torch.linalg.cholesky_ex(lifted(gain @ columns, eta)).L
+    return columns @ cholesky_solve(factor, target)
+
+
+def row_lift(size: int, dtype: torch.dtype) -> float:
+    """The relative lift that lets `size` dependent rows be factored with no other loading."""
+    return (4 + 4 * size**0.5) * torch.finfo(dtype).eps
+
+
+def row_factor(rows: Tensor) -> Tensor:
+    """A lower triangular `C` with `C C^H = rows rows^H`, for rows of any rank."""
+    gram = rows @ adjoint(rows)
+    power = gram.diagonal(0, -2, -1).real
+    live = power > negligible(power.dtype)  # a zero row gets a unit pivot, and then loses it
+    loading = torch.where(live, row_lift(rows.shape[-2], power.dtype) * power, 1.0)
+    return torch.linalg.cholesky_ex(gram + torch.diag_embed(loading)).L * live[..., None]
+
+
+def invertible(factor: Tensor) -> Tensor:
+    """A `row_factor` with unit pivots for its zero rows."""
+    return factor + torch.diag_embed(factor.diagonal(0, -2, -1) == 0)

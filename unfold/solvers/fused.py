@@ -1,0 +1,152 @@
+"""The only caller of the kernels. Each function gives None where the torch path must serve."""
+
+import functools
+import importlib
+import importlib.util
+import os
+import warnings
+from collections.abc import Callable
+from itertools import compress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.downlink.normalised import Problem
+from unfold.numerics import tracing
+from unfold.numerics.linalg import unit_power
+from unfold.solvers.iteration import Layer, Outcome, State, Stopping
+
+SWITCH = "UNFOLD_KERNELS"
+RIDGE, SWEEP, DUAL = "ridge", "sweep", "dual"
+# A kernel stands in for these members of a solver.
+_REPLACED = ("step", "project", "initial_memory", "per_antenna", "tunable")
+_failures: list[Exception] = []
+
+TorchStep = Callable[[Problem, State, Layer], State]
+
+
+def available() -> bool:
+    """Whether Numba is installed and works, and `UNFOLD_KERNELS=0` does not force the torch path."""
+    return os.environ.get(SWITCH) != "0" and not _failures and _has_numba()
+
+
+def kernel_for(solver: Any, owner: type, kernel: str) -> str | None:
+    """`kernel`, unless `solver` changes something of `owner` that the kernel would bypass."""
+    if tracing.symbolic() or not available():
+        return None
+    members = ((getattr(solver, name), getattr(owner, name)) for name in _REPLACED)
+    unchanged = all(getattr(own, "__func__", own) == original for own, original in members)
+    return kernel if unchanged else None
+
+
+def launch(name: str, inputs: tuple[Tensor, ...], *arguments: Any) -> Any:
+    """Call "module.function" of `unfold.kernels`, if `inputs` are plain and need no derivative."""
+    if not tracing.plain(*inputs) or tracing.tracked(*inputs) or not available():
+        return None
+    module, _, function = name.partition(".")
+    try:
+        return getattr(importlib.import_module(f"unfold.kernels.{module}"), function)(*arguments)
+    except MemoryError:
+        raise
+    except Exception as failure:  # a broken Numba or LLVM fails with almost any type
+        _failures.append(failure)
+        cause = f"{type(failure).__name__}: {str(failure).strip().partition(chr(10))[0]}"
+        warnings.warn(
+            f"the fused kernels do not work here ({cause}), so the slower torch path is used; "
+            f"reinstall Numba, or set {SWITCH}=0",
+            stacklevel=2,
+        )
+        return None
+
+
+def row_factor(rows: Tensor) -> Tensor | None:
+    return launch("launch.row_factor", (rows,), rows)
+
+
+def expand(rows: Tensor, factor: Tensor, reduced: Tensor) -> Tensor | None:
+    """`rows^H factor^-H reduced`."""
+    return launch("launch.expand", (rows, factor, reduced), rows, factor, reduced)
+
+
+def default_start(problem: Problem) -> Tensor | None:
+    channel, (streams, user_antennas, _) = problem.channel, problem.layout.sizes
+    precoder = launch("launch.regularised_zf", (channel,), channel, streams, user_antennas)
+    return None if precoder is None else problem.budget.fill(unit_power(precoder, -2))
+
+
+def reception(problem: Problem, precoder: Tensor) -> tuple[Tensor, ...] | None:
+    inputs = problem.channel, problem.weights, precoder
+    found = launch("launch.reception", inputs, *inputs)
+    return None if found is None else found.unbind(1)
+
+
+def converge(kernel: str, problem: Problem, state: State, stopping: Stopping) -> Outcome | None:
+    inputs = problem.channel, problem.weights, state.precoder
+    rest = state.memory, problem.weight_unit, stopping
+    found = launch("launch.converge", inputs, kernel != RIDGE, *inputs, *rest)
+    return None if found is None else Outcome(State(*found[:2]), *found[2:])
+
+
+def advance(
+    kernel: str, problem: Problem, state: State, layer: Layer, redo: TorchStep
+) -> State | None:
+    """One step. R-WMMSE's has a fused gradient too; `redo` gives its higher derivatives."""
+    weights = layer.weights
+    inputs: tuple[Tensor, ...] = problem.channel, weights, state.precoder
+    if not tracing.plain(*inputs) or not available():
+        return None
+    factors = weights.new_ones(len(weights), 2)
+    for index, factor in enumerate(layer.tuning):
+        factors[:, index : index + 1] = factor
+    inputs = *inputs, torch.ones_like(weights) if layer.noise is None else layer.noise, factors
+    if tracing.tracked(*inputs) and kernel != RIDGE:
+        return None
+    with torch.no_grad():
+        found = launch("launch.advance", inputs, kernel != RIDGE, *inputs, state.memory)
+    if found is None or not tracing.tracked(*inputs):
+        return found and State(*found)
+
+    def on_torch(
+        channel: Tensor, weights: Tensor, old: Tensor, noise: Tensor, tuning: Tensor
+    ) -> Tensor:
+        controlled = Layer(layer.number, weights, noise, (tuning[:, :1],), {})
+        return redo(problem._replace(channel=channel), State(old), controlled).precoder
+
+    return State(_RidgeGradient.apply(found, on_torch, *inputs))
+
+
+class _RidgeGradient(torch.autograd.Function):
+    """Attaches the fused gradient to a step that the kernel has taken."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, result: tuple, on_torch: Callable[..., Tensor], *inputs: Tensor
+    ) -> Tensor:
+        ctx.on_torch = on_torch
+        ctx.save_for_backward(*inputs)
+        return result[0]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, wanted, higher = (
+            ctx.saved_tensors,
+            ctx.needs_input_grad[2:],
+            torch.is_grad_enabled(),
+        )
+        found = launch("launch.advance_backward", (grad, *inputs), *inputs, grad, wanted[0])
+        if found is None:
+            with torch.enable_grad():
+                inputs = [tensor.view_as(tensor) for tensor in inputs]
+                result, leaves = ctx.on_torch(*inputs), [*compress(inputs, wanted)]
+            grads = iter(torch.autograd.grad(result, leaves, grad, create_graph=higher))
+            found = [next(grads) if needed else None for needed in wanted]
+        return None, None, *found
+
+
+@functools.cache
+def _has_numba() -> bool:
+    try:
+        return importlib.util.find_spec("numba") is not None
+    except ValueError:  # a stand-in without a spec; importing the kernels will tell
+        return True
