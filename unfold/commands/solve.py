@@ -99,7 +99,7 @@ def _precode(method: Method, link: Downlink, per_antenna: bool, stopping: dict) 
     step = max(_CHUNK_ENTRIES * samples // link.channel.numel(), 1)
     if method.rule not in LINEAR.values() or samples <= step:
         return method.run(link, per_antenna, stopping, progress=True)
-    flat = link._flatten()
+    flat = link.flatten()
     results: list[torch.Tensor] = []
     for start in range(0, samples, step):
         try:

@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold import checks
-from unfold.downlink import Downlink
+from unfold.downlink import Downlink, checks
 
 __all__ = ["from_sionna", "to_sionna"]
 

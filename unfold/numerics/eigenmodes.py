@@ -36,7 +36,7 @@ def strongest_modes(channel: Tensor, count: int) -> Tensor:
 
 
 def eigh_by_squaring(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenpairs, strongest first, for a trace of at most 1; unlike `eigh`, it never waits on a GPU.
+    """Eigenpairs, strongest first, for a trace of at most 1, without `eigh`'s wait for the GPU.
 
     The columns of the Cholesky factor `T` of a high power of the matrix span its eigenvectors in
     order, and `T chol(T^H T)` is the factor of the square. Seventeen squarings, whatever the size,

@@ -8,7 +8,7 @@ _MODES = torch._C._TorchDispatchModeKey
 
 
 def symbolic() -> bool:
-    """Whether tensors stand for other values too: under compile, export, `make_fx`, `torch.func`."""
+    """Whether tensors stand for other values too, as under compile, export or `torch.func`."""
     return (
         torch.compiler.is_compiling()
         or torch._C._are_functorch_transforms_active()

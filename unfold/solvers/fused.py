@@ -27,7 +27,7 @@ TorchStep = Callable[[Problem, State, Layer], State]
 
 
 def available() -> bool:
-    """Whether Numba is installed and works, and `UNFOLD_KERNELS=0` does not force the torch path."""
+    """Whether Numba is installed and works, and `UNFOLD_KERNELS=0` does not turn it off."""
     return os.environ.get(SWITCH) != "0" and not _failures and _has_numba()
 
 

@@ -19,7 +19,8 @@ def run(
     iteration: Iteration, state: Any, stopping: Stopping, watch: Watch | None = None
 ) -> Outcome:
     """Advance `state`, and show `watch` each new one with the controls that led to it."""
-    solver, curve = iteration.solver, []
+    solver = iteration.solver
+    curve: list[Tensor] = []
     learned = 0 if solver.controller is None else min(solver.layers, stopping.max_iter)
     layers = LearnedLayers(iteration, state) if learned else None
     exact = _ExactSteps(iteration, stopping)

@@ -31,7 +31,7 @@ def rzf(link: Downlink, *, equal_power: bool = False) -> Tensor:
 
 
 def further_starts(link: Downlink, count: int, seed: int) -> Iterator[Tensor]:
-    """`rzf`, `mrt`, then random precoders; all samples share these, so none depends on its batch."""
+    """`rzf`, `mrt`, then random precoders, which all samples share, whatever their batch."""
     generator = torch.Generator().manual_seed(seed)
     shape = link.channel.shape[-1], sum(link.streams)
     for index in range(count):
