@@ -24,12 +24,14 @@ def stack(links: Sequence[Downlink], **_: Any) -> Downlink:
             )
     names = dict.fromkeys(name for link in links for name in link.tensors())
     tensors = {name: torch.stack([getattr(link, name) for link in links]) for name in names}
-    return Downlink.assemble(tensors, first.layout, max(link.precision for link in links))
+    level = max(link.precision for link in links)
+    layout = first.layout.with_cellular(all(link.layout.cellular for link in links))
+    return Downlink.assemble(tensors, layout, level)
 
 
 def _flatten(link: Downlink) -> tuple[list[Any], Any]:
     tensors = link.tensors()
-    return list(tensors.values()), (tuple(tensors), link.layout.sizes)
+    return list(tensors.values()), (tuple(tensors), (*link.layout.sizes, link.layout.cellular))
 
 
 def _flatten_with_keys(link: Downlink) -> tuple[list[tuple[Any, Any]], Any]:

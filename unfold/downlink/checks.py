@@ -217,6 +217,14 @@ def serving_mask(serving: ArrayLike, transmitters: int, channel: Tensor) -> Tens
     return _broadcast("serving", tensor, shape, channel)
 
 
+def is_cellular(serving: ArrayLike) -> bool:
+    """Whether a valid `serving` is known to give no user more than one transmitter."""
+    tensor = as_tensor("serving", serving)
+    if tensor.dtype != torch.bool:
+        return True
+    return tracing.readable(tensor) and bool((tensor.sum(-1) <= 1).all())
+
+
 def stream_counts(
     streams: int | ArrayLike | None, user_antennas: tuple[int, ...], antennas: int
 ) -> tuple[int, ...]:

@@ -18,9 +18,12 @@ class Layout:
         user_antennas: tuple[int, ...],
         transmitters: tuple[int, ...] | None,
         device: torch.device,
+        cellular: bool = False,
     ) -> None:
         self.streams, self.user_antennas, self.transmitters = streams, user_antennas, transmitters
         self.device, self.width = device, max(streams)
+        # Whether no user is known to have more than one transmitter, in any sample.
+        self.cellular = cellular or len(transmitters or ()) < 2
         self.in_use: Tensor | None = None  # [K, d]
         self.columns: Tensor | None = None  # [D], the places of the real columns among K d
         self.full_rank: Tensor | None = None  # [K], whether a user has a stream per antenna
@@ -39,6 +42,9 @@ class Layout:
     @property
     def sizes(self) -> tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...] | None]:
         return self.streams, self.user_antennas, self.transmitters
+
+    def with_cellular(self, cellular: bool) -> "Layout":
+        return self if cellular == self.cellular else Layout(*self.sizes, self.device, cellular)
 
     def pad(self, precoder: Tensor) -> Tensor:
         """From the caller's D columns to K d."""

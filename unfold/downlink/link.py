@@ -85,12 +85,13 @@ class Downlink:
     def assemble(
         cls, tensors: dict[str, Any], layout: Layout | tuple, level: int | None = None
     ) -> "Downlink":
-        """A link from the `tensors()` of others, unchecked; `layout` may be just its sizes."""
+        """A link from the `tensors()` of others, unchecked; `layout` may be a plain tuple."""
         link, channel = object.__new__(cls), tensors["channel"]
         device = channel.device if isinstance(channel, Tensor) else torch.device("cpu")
         if not isinstance(layout, Layout) or layout.device != device:
-            streams, sizes, arrays = layout.sizes if isinstance(layout, Layout) else layout
-            layout = Layout(streams, sizes, arrays, device)
+            known = (*layout.sizes, layout.cellular) if isinstance(layout, Layout) else layout
+            streams, sizes, arrays, cellular = known
+            layout = Layout(streams, sizes, arrays, device, cellular)
         link._reset(tensors, layout)
         if level is not None:
             link._level, link._measured = level, None if tracing.symbolic() else link._versions()
@@ -212,7 +213,8 @@ class Downlink:
             if derived.requires_grad or _version(derived):  # the caller has taken it over
                 tensors[name] = self._get(name)
         changed = {name: change(tensor) for name, tensor in tensors.items()}
-        return self.assemble(changed, self.layout, self.precision)
+        level = self.precision  # measuring may change the layout
+        return self.assemble(changed, self.layout, level)
 
     def _rows(self, precoder: Tensor) -> list[tuple[Tensor, int]]:
         flat, axes = self.flatten(), len(self.batch_shape)
@@ -273,6 +275,8 @@ class Downlink:
         # The dictionaries are replaced, not changed, since a shallow copy shares them.
         self._tensors = self._tensors | {name: tensor}
         self._learned = {key: value for key, value in self._learned.items() if key != name}
+        if name == "serving":
+            self.layout = self.layout.with_cellular(checks.is_cellular(given))
         if tensor.requires_grad and checks.is_copy(tensor, given):
             self._learned[name] = given  # the copy would miss an optimiser's steps
 
@@ -302,3 +306,5 @@ class Downlink:
             power = totals[0] if len(totals) == 1 else torch.maximum(*totals)
             self._level = precision.needed(self.channel, self.noise, power, sum(self.streams))
             self._measured = self._versions()
+            if self.layout.cellular and self.serving is not None:  # it may have changed in place
+                self.layout = self.layout.with_cellular(checks.is_cellular(self.serving))

@@ -32,6 +32,11 @@ class Problem(NamedTuple):
             return torch.full_like(self.weights, self.layout.width)
         return self.layout.in_use.sum(-1).to(self.weights.dtype).expand_as(self.weights)
 
+    @property
+    def networked(self) -> bool:
+        """Whether there is more to it than one transmitter that serves everyone."""
+        return self.serving is not None or len(self.layout.transmitters or ()) > 1
+
     def take(self, samples: Tensor) -> "Problem":
         served = self.budget.served
         budget = self.budget._replace(served=None if served is None else served[samples])
