@@ -134,9 +134,10 @@ def test_closed_forms_are_the_same_in_chunks(monkeypatch):
             np.testing.assert_allclose(value, whole[name], strict=True)
 
 
-def test_a_result_that_is_not_finite_is_an_error(capsys):
-    np.save("h.npy", H * 1e200)
-    assert main(f"{SOLVE} --noise 1e-300 --method mrt --out r.npz".split()) == 1
+def test_a_result_that_is_not_finite_is_an_error(monkeypatch, capsys):
+    rates = unfold.Downlink.rates
+    monkeypatch.setattr(unfold.Downlink, "rates", lambda *given: rates(*given) * np.nan)
+    assert main(f"{SOLVE} --method mrt --out r.npz".split()) == 1
     assert "finite" in capsys.readouterr().err
     assert not Path("r.npz").exists()
 
@@ -229,6 +230,9 @@ def test_output_is_kept_unless_told_and_survives_a_failed_write(monkeypatch, cap
         (f"{SOLVE} --noise 0", "noise"),
         (f"{SOLVE} --snr 10", "not allowed"),
         ("solve h.npy --axes sample,user,rx,tx --snr 10dBm", "20dB"),
+        (f"{SOLVE} --serving own", "bs axis"),
+        (f"{SOLVE} --power 1,2", "2 values for 1 transmitters"),
+        (f"{SOLVE} --axes sample,user,rx,bs=2*tx --serving own", "unevenly"),
         ("inspect absent.mat", "absent.mat"),
         (f"{SOLVE} --streams 3", "streams"),
         (f"{SOLVE} --weights 1,2", "weights"),

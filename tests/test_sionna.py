@@ -93,6 +93,42 @@ def test_every_setting_aligns_from_the_left():
     assert (link.weights == torch.tensor([1, 2, 3])).all()
 
 
+@pytest.mark.parametrize("streams", [1, 2])
+@pytest.mark.parametrize("serving", [[0, 0, 1, 1], [1, 0, 0, 1], [0, 1, 1, 1], "strongest", None])
+def test_two_base_stations(serving, streams):
+    channel = torch.randn(BATCH, 4, RX, 2, 5, SYMBOLS, CARRIERS, dtype=torch.complex128)
+    link = from_sionna(channel, 0.1, [1.0, 3.0], streams=streams, serving=serving)
+    precoder = torch.randn(*link.batch_shape, 10, 4 * streams, dtype=torch.complex128)
+    precoder = link.budget().project(precoder * (torch.arange(4 * streams) > 0))
+    g, tx_power = to_sionna(link, precoder)
+    if serving in ([0, 0, 1, 1], [1, 0, 0, 1]):
+        association = np.eye(2, dtype=int)[serving]
+        torch.testing.assert_close(tx_power.sum(2).movedim(1, -1), link.budget().load(precoder))
+    else:
+        association, channel = np.ones((4, 1), int), channel.flatten(3, 4)[:, :, :, None]
+    sizes = {"num_tx": g.shape[1], "num_streams_per_tx": g.shape[-1]}
+    grid = phy.ofdm.ResourceGrid(SYMBOLS, CARRIERS, 30e3, **sizes, **DOUBLE)
+    management = phy.mimo.StreamManagement(association, g.shape[-1])
+    precoded = phy.ofdm.RZFPrecodedChannel(grid, management, **DOUBLE)
+    effective = precoded.compute_effective_channel(channel, precoded.apply_tx_power(g, tx_power))
+    equaliser = phy.ofdm.LMMSEEqualizer(grid, management, **DOUBLE)
+    _, residual = equaliser(effective.sum((3, 4)), effective, 0.0, link.noise[0, 0, 0, 0])
+    rates = torch.log2(1 + 1 / residual).reshape(BATCH, 4, streams, SYMBOLS, CARRIERS).sum(2)
+    by_station = np.argsort(association.argmax(1), kind="stable")
+    torch.testing.assert_close(rates.movedim(1, -1), link.rates(precoder)[..., by_station])
+
+
+def test_settings_of_several_base_stations_align_from_the_left():
+    channel = torch.randn(2, 2, 1, 2, 3, 2, 2, dtype=torch.complex128)
+    own = torch.tensor([[0, 1], [1, 0]])
+    for serving in (own, torch.eye(2, dtype=torch.bool)[own]):
+        link = from_sionna(channel, 1.0, [[1, 2], [3, 4]], serving=serving)
+        assert (link.serving.int().argmax(-1) == own[:, None, None]).all()
+        assert (link.power == torch.tensor([[1, 2], [3, 4]])[:, None, None]).all()
+    with pytest.warns(UserWarning, match="also fits"):
+        assert (from_sionna(channel, 1.0, [1, 2]).power == torch.tensor([1, 2])).all()
+
+
 def test_without_the_rotation_sionna_sees_less():
     link = from_sionna(draw(), 0.1)
     precoder = unfold.mrt(link)
@@ -133,8 +169,8 @@ def test_the_sinr_block_agrees_under_zero_forcing():
 
 
 def test_layouts_that_sionna_cannot_hold_are_refused():
-    with pytest.raises(ValueError, match="one base station"):
-        from_sionna(torch.cat([draw(), draw()], 3), 0.1)
+    with pytest.raises(ValueError, match="channel must be"):
+        from_sionna(draw()[0], 0.1)
     with pytest.raises(ValueError, match="noise must be"):
         from_sionna(draw(), torch.ones(BATCH, USERS, RX))
     link = from_sionna(draw(), 0.1, streams=[1, 2, 2])

@@ -1,25 +1,20 @@
 """Synthetic channels, drawn on the fly from a seed."""
 
-from unfold.channels.scenario import (
-    Batch,
-    Model,
-    Range,
-    Scenario,
-    Split,
-    error_as_noise,
-    generator,
-    noise_for_snr,
-    with_estimation_error,
-)
+from unfold.channels.batch import Batch, error_as_noise, noise_for_snr, with_estimation_error
+from unfold.channels.layouts import Positions
+from unfold.channels.scenario import Model, Range, Scenario, Split, generator
+from unfold.channels.serving import serve
 
 __all__ = [
     "Batch",
     "Model",
+    "Positions",
     "Range",
     "Scenario",
     "Split",
     "error_as_noise",
     "generator",
     "noise_for_snr",
+    "serve",
     "with_estimation_error",
 ]

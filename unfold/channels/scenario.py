@@ -1,4 +1,4 @@
-"""A distribution of downlinks, and the batches drawn from it."""
+"""A distribution of downlinks, and how to draw from it."""
 
 import math
 from dataclasses import dataclass
@@ -6,36 +6,36 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from unfold.channels import fading
+from unfold.channels import fading, layouts
+from unfold.channels.batch import Batch, noise_for_snr, with_estimation_error
+from unfold.channels.layouts import Positions
+from unfold.channels.serving import home_cells, parse_rule
 from unfold.downlink import Downlink, checks
 
 Split = Literal["train", "validation", "test"]
 Model = Literal["paper", "rayleigh", "correlated", "clustered"]
 Array = Literal["linear", "planar"]
+Layout = Literal["hexagonal", "scattered", "equal"]
 Range = float | tuple[float, float]
 
 _SPLITS = ("train", "validation", "test")
 
 
-class Batch(NamedTuple):
-    """The true problems, and what the precoder is told of them."""
+class _Choice(NamedTuple):
+    """What is settled once per batch."""
 
-    link: Downlink
-    estimate: Downlink  # `link` itself, when the channel is known perfectly
-    error_power: Tensor | None = None  # [B, K], the variance of each entry of the error
-
-    def at_snr(self, snr_db: Tensor | float) -> "Batch":
-        """The same channels, with the noise set by the paper's SNR."""
-        noise = noise_for_snr(self.link.channel, snr_db).expand_as(self.link.noise)
-        link, estimate = self.link[...], self.estimate[...]
-        link.noise = estimate.noise = noise
-        return Batch(link, estimate, self.error_power)
-
-    def to(self, device: torch.device) -> "Batch":
-        error_power = None if self.error_power is None else self.error_power.to(device)
-        return Batch(self.link.to(device), self.estimate.to(device), error_power)
+    batch: int
+    model: Model
+    array: Array
+    users: int
+    user_antennas: int
+    antennas: int
+    streams: int
+    transmitters: int
+    layout: Layout | None
+    serving: str
+    users_per_cell: int | None
 
 
 @dataclass
@@ -48,12 +48,13 @@ class Scenario:
     Args:
         model: "paper" (Rayleigh fading with path loss at 0.1 to 0.3 km), "rayleigh" (i.i.d.,
             unit variance), "correlated" (Kronecker) or "clustered" (multipath).
-        antennas: transmit antennas M.
+        antennas: transmit antennas M; in a network, those of each transmitter.
         users: number of users K.
         user_antennas: antennas per user N.
         streams: streams per user. Where `user_antennas` is a list, it is cut to N.
         snr_db: the paper's SNR, `geometric mean of |H_k|^2 / N` over the noise.
-        power: total power in watts. The paper's SNR does not include it.
+            In a network, `H_k` is the channel from the user's strongest transmitter.
+        power: each transmitter's total power in watts. The paper's SNR does not include it.
         shadowing_db: standard deviation of log-normal shadowing.
         gain_spread_db: width of a further uniform spread of the users' gains.
         weight_spread: the weights are log-uniform over this ratio, with mean 1.
@@ -65,6 +66,17 @@ class Scenario:
         rician_db: power of the direct path over the scattered power.
         estimation_error_db: power of the channel estimation error, relative to each user's
             channel. Default: the channel is known perfectly.
+        noise: a fixed noise power in watts, in place of `snr_db`.
+        transmitters: their number T.
+        layout: "hexagonal" (cells with wrap-around; the default for several transmitters),
+            "scattered" (at random in a square, with wrap-around) or "equal" (unit mean gains).
+            It replaces the path loss of `model`.
+        serving: "own" (the user's cell; where scattered, the nearest transmitter), "strongest:N"
+            (by mean gain) or "all". Default: "all" where scattered, else "own".
+        users_per_cell: makes K this many times T, in place of `users`.
+        cross_gain_db: further gain of each link but that from the user's own transmitter.
+        spacing_m: distance between neighbouring cells; where scattered, the square root of the
+            area per transmitter.
     """
 
     model: Model | list[Model] = "paper"
@@ -84,28 +96,42 @@ class Scenario:
     line_of_sight: Range = 0.0
     rician_db: Range = 9.0
     estimation_error_db: Range | None = None
+    noise: float | None = None
+    transmitters: int | list[int] = 1
+    layout: Layout | list[Layout] | None = None
+    serving: str | list[str] | None = None
+    users_per_cell: int | list[int] | None = None
+    cross_gain_db: Range = 0.0
+    spacing_m: float = 500.0
 
     def __post_init__(self) -> None:
-        for name in ("antennas", "users", "user_antennas", "streams", "clusters"):
+        for name, most in _COUNTS.items():
             for value in self._options(name):
-                checks.check_count(name, value, 1)
-        for name, known in (("model", fading.MODELS), ("array", ("linear", "planar"))):
-            if not set(self._options(name)) <= set(known):
+                checks.check_count(name, value, 1, most)
+        for name, known in _NAMES.items():
+            if not all(value in known for value in self._options(name)):
                 raise ValueError(f"{name} must be among {known}, got {getattr(self, name)!r}")
+        for rule in self._options("serving"):
+            parse_rule(rule)
         for name, (least, most) in _BOUNDS.items():
-            if getattr(self, name) is None and name == "estimation_error_db":
-                continue
             values = self._options(name)
             if not all(isinstance(v, int | float) and least <= v <= most for v in values):
                 raise ValueError(f"{name} must lie in [{least:g}, {most:g}], got {values}")
-            if name != "weight_spread" and (len(values) > 2 or values[0] > values[-1]):
+            if name in ("power", "noise", "spacing_m") and len(values) > 1:
+                raise ValueError(f"{name} must be one number, got {values}")
+            if name != "weight_spread" and (len(values) > 2 or values != sorted(values)):
                 raise ValueError(f"{name} must be a number or a range [low, high], got {values}")
-        sizes = (max(self._options(name)) for name in ("users", "user_antennas", "antennas"))
-        checks.check_size(*sizes)
+        checks.check_size(*self.largest_shape())
         if min(self._options("streams")) > max(self._options("user_antennas")):
             raise ValueError(
                 f"streams ({self.streams}) must not exceed user_antennas ({self.user_antennas})"
             )
+
+    def largest_shape(self) -> tuple[int, int, int]:
+        """The largest K, N and M that a draw can have."""
+        most = {name: max(self._options(name), default=0) for name in _COUNTS}
+        users = most["users_per_cell"] * most["transmitters"] or most["users"]
+        return users, most["user_antennas"], most["antennas"] * most["transmitters"]
 
     def draw(
         self,
@@ -119,53 +145,128 @@ class Scenario:
     ) -> Batch:
         """Draw `batch` problems on the CPU. Each (seed, split, step, rank) is its own stream."""
         rng = generator(seed, split, step, rank)
-        checks.check_count("batch", batch, 1)
-        model, array = _choose(rng, self.model), _choose(rng, self.array)
-        users, user_antennas = _choose(rng, self.users), _choose(rng, self.user_antennas)
-        antennas, streams = _choose(rng, self.antennas), _choose(rng, self.streams)
-        shape = (batch, users, user_antennas, antennas)
-
-        def uniform(value: Range) -> np.ndarray:
-            low, high = np.broadcast_to(value, 2)
-            return rng.uniform(low, high, (batch, 1))
-
-        if model in ("paper", "rayleigh"):
-            channel = fading.rayleigh(rng, shape)
-        else:
-            geometry = fading.Geometry.draw(rng, shape, array)
-            if model == "correlated":
-                channel = fading.correlated(rng, geometry, uniform(self.correlation))
-            else:
-                spread = np.radians(uniform(self.angle_spread_deg))
-                channel = fading.clustered(rng, geometry, _choose(rng, self.clusters), spread)
-            direct = rng.random((batch, users)) < uniform(self.line_of_sight)
-            rician = direct * 10 ** (uniform(self.rician_db) / 10)
-            channel = fading.add_line_of_sight(rng, geometry, channel, rician)
-        gain_db = uniform(self.shadowing_db) * rng.standard_normal((batch, users))
-        gain_db += uniform(self.gain_spread_db) * rng.uniform(-0.5, 0.5, (batch, users))
-        if model != "rayleigh":
-            gain_db -= 128.1 + 37.6 * np.log10(rng.uniform(0.1, 0.3, (batch, users)))
-        tensor = torch.from_numpy(channel * 10 ** (gain_db[..., None, None] / 20)).to(dtype)
+        choice = self._settle(rng, batch)
+        users, count = choice.users, choice.transmitters
+        positions = self._place(rng, choice)
+        channel = self._fade(rng, choice, positions)
+        gain_db, own = self._gains(rng, choice, positions)
+        channel = channel * 10 ** (gain_db[..., None, None] / 20)  # [B, K, T, N, M]
+        tensor = torch.from_numpy(channel).to(dtype).transpose(2, 3).flatten(3).contiguous()
         weights = _choose(rng, self.weight_spread) ** rng.random((batch, users))
+        sizes = [choice.antennas] * count if count > 1 else None
+        snr_db = torch.from_numpy(_uniform(rng, self.snr_db, batch)[:, 0])
         link = Downlink(
             tensor,
-            noise_for_snr(tensor, torch.from_numpy(uniform(self.snr_db)[:, 0])),
+            noise_for_snr(tensor, snr_db, sizes) if self.noise is None else self.noise,
             self.power,
-            streams=min(streams, user_antennas),
+            streams=min(choice.streams, choice.user_antennas),
             weights=weights / weights.mean(1, keepdims=True),
+            transmitters=sizes,
+            serving=_serving(choice.serving, own, gain_db, channel) if sizes else None,
         )
         if self.estimation_error_db is None:
             return Batch(link, link)
-        return with_estimation_error(link, uniform(self.estimation_error_db), rng)
+        return with_estimation_error(link, _uniform(rng, self.estimation_error_db, batch), rng)
+
+    def positions(
+        self, batch: int, *, seed: int = 0, split: Split = "test", step: int = 0, rank: int = 0
+    ) -> Positions:
+        """Where the transmitters and users stand that `draw` gives for the same arguments."""
+        rng = generator(seed, split, step, rank)
+        positions = self._place(rng, self._settle(rng, batch))
+        if positions is None:
+            raise ValueError('only layout="hexagonal" and layout="scattered" have positions')
+        return positions
+
+    def _settle(self, rng: np.random.Generator, batch: int) -> _Choice:
+        # Released seeds depend on this order, and on nothing being drawn without a list.
+        checks.check_count("batch", batch, 1)
+        choice = _Choice(
+            batch, *(_choose(rng, getattr(self, name)) for name in _Choice._fields[1:])
+        )
+        several = max(self._options("transmitters")) > 1
+        layout = choice.layout or ("hexagonal" if several else None)
+        return choice._replace(
+            users=(choice.users_per_cell or 0) * choice.transmitters or choice.users,
+            layout=layout,
+            serving=choice.serving or ("all" if layout == "scattered" else "own"),
+        )
+
+    def _place(self, rng: np.random.Generator, choice: _Choice) -> Positions | None:
+        batch, users, count = choice.batch, choice.users, choice.transmitters
+        if choice.layout == "hexagonal":
+            home = home_cells(users, count).numpy()
+            return layouts.hexagonal(rng, batch, home, count, self.spacing_m)
+        if choice.layout == "scattered":
+            return layouts.scattered(rng, batch, users, count, self.spacing_m)
+        return None
+
+    def _fade(
+        self, rng: np.random.Generator, choice: _Choice, positions: Positions | None
+    ) -> np.ndarray:
+        """Fading `[B, K, T, N, M]` of unit mean power, independent from link to link."""
+        batch, links = choice.batch, choice.users * choice.transmitters
+        shape = (batch, links, choice.user_antennas, choice.antennas)
+        if choice.model in ("paper", "rayleigh"):
+            return fading.rayleigh(rng, shape).reshape(batch, choice.users, -1, *shape[2:])
+        geometry = fading.Geometry.draw(rng, shape, choice.array)
+        if positions is not None:
+            way = positions.offsets().reshape(batch, links)
+            elevation = -np.arctan2(layouts.HEIGHT_M, abs(way))
+            geometry = geometry._replace(azimuth=np.angle(way), elevation=elevation)
+        if choice.model == "correlated":
+            channel = fading.correlated(rng, geometry, _uniform(rng, self.correlation, batch))
+        else:
+            spread = np.radians(_uniform(rng, self.angle_spread_deg, batch))
+            channel = fading.clustered(rng, geometry, _choose(rng, self.clusters), spread)
+        direct = rng.random((batch, links)) < _uniform(rng, self.line_of_sight, batch)
+        rician = direct * 10 ** (_uniform(rng, self.rician_db, batch) / 10)
+        channel = fading.add_line_of_sight(rng, geometry, channel, rician)
+        return channel.reshape(batch, choice.users, -1, *shape[2:])
+
+    def _gains(
+        self, rng: np.random.Generator, choice: _Choice, positions: Positions | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each link's mean gain in dB, and whether it is the user's own; both `[B, K, T]`."""
+        batch, users, count = shape = (choice.batch, choice.users, choice.transmitters)
+
+        def per_sample(value: Range) -> np.ndarray:
+            return _uniform(rng, value, batch)[..., None]
+
+        gain_db = per_sample(self.shadowing_db) * rng.standard_normal(shape)
+        gain_db += per_sample(self.gain_spread_db) * rng.uniform(-0.5, 0.5, (batch, users, 1))
+        home = home_cells(users, count).numpy()
+        if positions is not None:
+            distance = abs(positions.offsets())
+            gain_db -= _path_loss_db(np.hypot(distance, layouts.HEIGHT_M) / 1000)
+            home = distance.argmin(-1) if choice.layout == "scattered" else home
+        elif choice.layout is None and choice.model != "rayleigh":
+            gain_db -= _path_loss_db(rng.uniform(0.1, 0.3, shape))
+        own = np.broadcast_to(home[..., None] == np.arange(count), shape)
+        if count > 1:
+            gain_db += per_sample(self.cross_gain_db) * ~own
+        return gain_db, own
 
     def _options(self, name: str) -> list:
         value = getattr(self, name)
+        if value is None and getattr(Scenario, name) is None:
+            return []
         options = list(value) if isinstance(value, list | tuple) else [value]
         if not options:
             raise ValueError(f"{name} must not be an empty list")
         return options
 
 
+_COUNTS = {
+    "antennas": math.inf,
+    "users": math.inf,
+    "user_antennas": math.inf,
+    "streams": math.inf,
+    "clusters": 1024,
+    "transmitters": checks.MAX_TRANSMITTERS,
+    "users_per_cell": math.inf,
+}
+_NAMES = {"model": fading.MODELS, "array": ("linear", "planar"), "layout": layouts.LAYOUTS}
 _BOUNDS = {
     "snr_db": (-150, 150),
     "power": (1e-30, 1e30),
@@ -177,6 +278,9 @@ _BOUNDS = {
     "line_of_sight": (0, 1),
     "rician_db": (-100, 100),
     "estimation_error_db": (-150, 30),
+    "noise": (1e-30, 1e30),
+    "cross_gain_db": (-150, 150),
+    "spacing_m": (1, 1e5),
 }
 
 
@@ -190,39 +294,24 @@ def generator(seed: int, split: Split, step: int = 0, rank: int = 0) -> np.rando
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
 
-def noise_for_snr(channel: Tensor, snr_db: Tensor | float) -> Tensor:
-    """The paper's noise power `[..., 1]`: the geometric mean of `|H_k|^2 / N_k`, over the SNR.
-
-    All-zero users, and the zero rows that pad a smaller user, are left out.
-    """
-    rows = torch.view_as_real(channel.to(torch.complex128).resolve_conj()).square().sum((-2, -1))
-    gains = rows.sum(-1) / (rows > 0).sum(-1).clamp(min=1)
-    live = gains > 0
-    level = gains.masked_fill(~live, 1).log().sum(-1) / live.sum(-1).clamp(min=1)
-    return (level - snr_db * math.log(10) / 10).exp()[..., None].to(channel.dtype.to_real())
+def _path_loss_db(kilometres: np.ndarray) -> np.ndarray:
+    return 128.1 + 37.6 * np.log10(kilometres)
 
 
-def with_estimation_error(
-    link: Downlink, error_db: np.ndarray | float, rng: np.random.Generator
-) -> Batch:
-    """Add white Gaussian error, `error_db` relative to the mean entry of each user's channel."""
-    channel = link.channel
-    counts = torch.tensor(link.user_antennas, device=channel.device)
-    level = channel.abs().square().sum((-2, -1)) / (counts * channel.shape[-1])
-    error_power = level * torch.as_tensor(10 ** (error_db / 10)).to(level)
-    real_rows = torch.arange(channel.shape[-2], device=channel.device) < counts[:, None]
-    error = torch.from_numpy(fading.rayleigh(rng, channel.shape)).to(channel) * real_rows[..., None]
-    estimate = link[...]
-    estimate.channel = channel + error * error_power.sqrt()[..., None, None]
-    return Batch(link, estimate, error_power)
+def _serving(
+    rule: str, own: np.ndarray, gain_db: np.ndarray, channel: np.ndarray
+) -> np.ndarray | None:
+    name, count = parse_rule(rule)
+    if name != "strongest":
+        return own if name == "own" else None
+    # Among equal mean gains, the fading decides.
+    order = np.lexsort((-np.linalg.norm(channel, axis=(-2, -1)), -gain_db))
+    return order.argsort() < count
 
 
-def error_as_noise(batch: Batch) -> Downlink:
-    """The classic remedy for imperfect knowledge: the estimate, with its error counted as noise."""
-    link = batch.estimate[...]
-    if batch.error_power is not None:
-        link.noise = link.noise + batch.error_power * link.power[..., None]
-    return link
+def _uniform(rng: np.random.Generator, value: Range, batch: int) -> np.ndarray:
+    low, high = np.broadcast_to(value, 2)
+    return rng.uniform(low, high, (batch, 1))
 
 
 def _choose(rng: np.random.Generator, options: Any) -> Any:

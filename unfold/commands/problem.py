@@ -3,16 +3,19 @@
 import argparse
 import inspect
 import warnings
+from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from unfold.channels import serve
+from unfold.channels.serving import RULES
 from unfold.commands.options import add_device, count, watts
 from unfold.downlink import Downlink
 from unfold.experiments.methods import LINEAR, SOLVERS
-from unfold.io.channels import read_channels
+from unfold.io.channels import Network, read_network
 from unfold.io.formats import READERS
 from unfold.io.units import plain_minus
 from unfold.solvers import Solver
@@ -44,7 +47,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "problem", "Give one value, or a list with commas. Power units: W, mW, dBW, dBm, dB."
     ).add_argument
-    add("--power", type=watts, help="total budget (default: the antennas' sum, else 1)")
+    add(
+        "--power",
+        type=_budget,
+        help="each transmitter's budget (default: its antennas' sum, else 1)",
+    )
+    add(
+        "--serving",
+        help=f"who serves a user in a network: {RULES}; or each user's transmitter, as 0,0,1 "
+        "(default for a file: all)",
+    )
     add("--antenna-power", type=powers, help="each antenna's budget (default: power / M)")
     add("--streams", type=counts, help="streams per user (default: as many as fit)")
     add("--weights", type=numbers, help="each user's weight in the sum rate (default: 1)")
@@ -62,6 +74,10 @@ def powers(text: str) -> list[float]:
     return [watts(item) for item in text.split(",")]
 
 
+def _budget(text: str) -> float | list[float]:
+    return powers(text) if "," in text else watts(text)
+
+
 def counts(text: str) -> list[int]:
     return [count(item) for item in text.split(",")]
 
@@ -76,24 +92,35 @@ def numbers(text: str) -> list[float]:
     return [float(item) for item in plain_minus(text).split(",")]
 
 
-def read(args: argparse.Namespace) -> Tensor | list[Tensor]:
+def read(args: argparse.Namespace) -> Network:
     options = {"users": args.users, "seed": args.seed, "conjugate": args.conjugate}
-    return read_channels(args.file, args.axes, args.variable, **options)
+    return read_network(args.file, args.axes, args.variable, **options)
 
 
 def make_link(
-    args: argparse.Namespace, channel: Tensor | list[Tensor], noise: Any, **defaults: Any
+    args: argparse.Namespace, channel: Network | Tensor, noise: Any, **defaults: Any
 ) -> Downlink:
+    """The link that the options describe; `--serving` applies to what `read` gave."""
     given = {k: vars(args)[k] for k in ("power", "streams", "weights", "antenna_power")}
     given = {k: v for k, v in given.items() if v is not None} | {"noise": noise}
     given = {k: v[0] if isinstance(v, list) and len(v) == 1 else v for k, v in given.items()}
-    link = Downlink(channel, **(defaults | given))
-    if not torch.allclose(link.antenna_power.sum(-1), link.power, rtol=1e-3, atol=0):
+    given |= channel._asdict() if isinstance(channel, Network) else {"channel": channel}
+    options = defaults | given
+    count = len(options.get("transmitters") or [1])
+    if isinstance(args.power, list) and len(args.power) != count:
+        raise ValueError(
+            f"--power has {len(args.power)} values for {count} transmitters; give one, or one for "
+            "each along a bs axis. --antenna-power takes one per antenna"
+        )
+    link = Downlink(**options)
+    link = serve(link, args.serving) if isinstance(channel, Network) else link
+    totals = link.budget().total(link.antenna_power).reshape(link.power.shape)
+    if not torch.allclose(totals, link.power, rtol=1e-3, atol=0):
         warnings.warn(
             "--antenna-power does not add up to --power; only the antennas' budgets are enforced",
             stacklevel=2,
         )
-        link.power = link.antenna_power.sum(-1)  # What normalised methods should be designed for.
+        link.power = totals  # What normalised methods should be designed for.
     return link.to(args.device)
 
 
@@ -104,7 +131,8 @@ def stopping(args: argparse.Namespace) -> dict[str, Any]:
 def settings(args: argparse.Namespace, link: Downlink) -> dict[str, Any]:
     """What a result records of the command that made it; powers are in watts."""
     return {k: v for k, v in vars(args).items() if k not in ("out", "overwrite")} | {
-        "power": link.power.max().item(),
+        "power": _limits(link) if link.transmitters else _limits(link)[0],
+        "transmitters": link.transmitters,
         "device": str(args.device),
         "version": version("unfold-precoding"),
     }
@@ -113,9 +141,25 @@ def settings(args: argparse.Namespace, link: Downlink) -> dict[str, Any]:
 def describe(link: Downlink) -> str:
     """One line of sizes, on which a wrong --axes shows."""
     *_, users, _, antennas = link.channel.shape
-    sizes = "/".join(map(str, sorted(set(link.user_antennas))))
+    network = each = ""
+    if link.transmitters:
+        counts = [len(link.transmitters)]
+        if link.serving is not None:
+            counts = link.serving.sum(-1).unique().tolist()
+        network = (
+            f" at T={len(link.transmitters)} transmitters, {_values(counts)} serving each user"
+        )
+        each = " per transmitter"
     return (
-        f"{link.batch_shape.numel()} samples, K={users} users with N={sizes} antennas, "
-        f"M={antennas} transmit antennas, D={sum(link.streams)} streams, "
-        f"power {link.power.max():.4g} W"
+        f"{link.batch_shape.numel()} samples, K={users} users with N={_values(link.user_antennas)} "
+        f"antennas, M={antennas} transmit antennas{network}, D={sum(link.streams)} streams, "
+        f"power {_values(_limits(link))} W{each}"
     )
+
+
+def _limits(link: Downlink) -> list[float]:
+    return link.power.reshape(link.batch_shape.numel(), -1).amax(0).tolist()
+
+
+def _values(values: Sequence[float]) -> str:
+    return "/".join(f"{value:.4g}" for value in sorted(set(values)))

@@ -67,6 +67,11 @@ def run(args: argparse.Namespace) -> None:
         f"{'weighted ' if args.weights else ''}sum rate: mean {rate.mean():.4f} bit/s/Hz, "
         f"from {rate.min():.4f} to {rate.max():.4f}"
     )
+    load = _load(link, solution.precoder)
+    if link.transmitters:
+        means = load.reshape(-1, load.shape[-1]).double().mean(0)
+        shown = ", ".join(f"{mean:.4g}" for mean in means[:16]) + ", ..." * (len(means) > 16)
+        print(f"mean load of each transmitter: {shown} W")
     if method.tests_convergence:
         left = int((~solution.converged).sum())
         remedy = "; raise --max-iter, or use a method with :accelerated" if left else ""
@@ -82,8 +87,11 @@ def run(args: argparse.Namespace) -> None:
             "iterations": iterations,
             "converged": solution.converged,
             "noise": link.noise.contiguous(),
+            "transmitter_load": load,  # A variable named load would hide that command in MATLAB.
             "streams": iterations.new_tensor(link.streams),
         }
+        if link.serving is not None:
+            tensors["serving"] = link.serving.contiguous()
         settings = problem.settings(args, link) | {
             "method": method.label(per_antenna),
             "per_antenna": per_antenna,
@@ -91,6 +99,13 @@ def run(args: argparse.Namespace) -> None:
         check_output(out, args.overwrite)  # Another run may have taken the name meanwhile.
         write_result(out, tensors, settings)
         print(f"wrote {out}: precoder {list(solution.precoder.shape)}")
+
+
+def _load(link: Downlink, precoder: torch.Tensor) -> torch.Tensor:
+    """The power `[..., T]` that each transmitter sends, without a copy of the precoders."""
+    rows = torch.linalg.vector_norm(torch.view_as_real(precoder.resolve_conj()), dim=(-2, -1))
+    blocks = rows.square().split(list(link.transmitters or rows.shape[-1:]), -1)
+    return torch.stack([block.sum(-1) for block in blocks], -1)
 
 
 def _precode(method: Method, link: Downlink, per_antenna: bool, stopping: dict) -> Solution:

@@ -98,7 +98,8 @@ def warn_if_absurd_snr(link: Downlink) -> None:
     parts = torch.view_as_real(link.channel.detach().resolve_conj())  # A complex norm would copy.
     norm = torch.linalg.vector_norm(parts, dim=(-3, -2, -1))
     gain = norm.double().square() / norm.new_tensor(link.user_antennas)
-    snr = gain * link.power[..., None] / link.noise
+    power = link.power.amax(-1) if link.transmitters else link.power
+    snr = gain * power[..., None] / link.noise
     mean = 10 * snr[snr > 0].log10().mean().item() if snr.any() else -math.inf
     if not _PLAUSIBLE_SNR_DB[0] <= mean <= _PLAUSIBLE_SNR_DB[1]:
         warnings.warn(

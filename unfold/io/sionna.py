@@ -1,10 +1,12 @@
 """To and from the OFDM layouts of Sionna 2. Nothing here imports Sionna."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from unfold.channels import serve
 from unfold.downlink import Downlink, checks
 
 __all__ = ["from_sionna", "to_sionna"]
@@ -14,19 +16,19 @@ def from_sionna(channel: Any, noise: Any, power: Any = None, **options: Any) -> 
     """Make one problem per resource element, with batch axes `[batch, symbol, subcarrier]`.
 
     Args:
-        channel: `[batch, user, rx, bs, tx, symbol, subcarrier]`, with one base station.
+        channel: `[batch, user, rx, bs, tx, symbol, subcarrier]`.
         noise: Sionna's `no`: a number, `[batch]` or `[batch, user]`.
         power: the budget of each resource element: a number, `[batch]`, `[batch, symbol]` or
-            `[batch, symbol, subcarrier]`.
-        options: `streams`, `weights` and `antenna_power`, as for `Downlink`. The last axis of
-            the latter two is the users or the antennas, and any before it align from the left:
-            `[user]`, `[batch, user]`, up to `[batch, symbol, subcarrier, user]`.
+            `[batch, symbol, subcarrier]`. Several base stations add a last axis, `bs`.
+        options: `streams`, `weights`, `antenna_power` and `serving`, as for `Downlink`. Batch
+            axes before their own align from the left: `[user]`, `[batch, user]`, and so on.
+            `serving` may also be a rule, such as "strongest".
     """
     channel = torch.as_tensor(channel)
-    if channel.ndim != 7 or channel.shape[3] != 1:
+    if channel.ndim != 7:
         raise ValueError(
-            "channel must be [batch, user, rx, bs, tx, symbol, subcarrier] with one base station, "
-            f"not {list(channel.shape)}; select station b with channel[:, :, :, b:b+1]"
+            "channel must be [batch, user, rx, bs, tx, symbol, subcarrier], "
+            f"not {list(channel.shape)}"
         )
     noise = torch.as_tensor(noise, dtype=torch.float64)
     if noise.ndim > 2:
@@ -34,8 +36,21 @@ def from_sionna(channel: Any, noise: Any, power: Any = None, **options: Any) -> 
     noise = _from_left("noise", noise[:, None] if noise.ndim == 1 else noise, own_axes=1)
     for name in options.keys() & {"weights", "antenna_power"}:
         options[name] = _from_left(name, options[name], own_axes=1)
-    power = _from_left("power", power, own_axes=0)
-    return Downlink(channel[:, :, :, 0].permute(0, 4, 5, 1, 2, 3), noise, power, **options)
+    rule = options.pop("serving") if isinstance(options.get("serving"), str) else None
+    if options.get("serving") is not None:
+        serving = checks.as_tensor("serving", options["serving"])
+        options["serving"] = _from_left("serving", serving, 2 if serving.dtype == torch.bool else 1)
+    if (stations := channel.shape[3]) > 1:
+        options["transmitters"] = stations
+    power = _from_left("power", power, own_axes=int(options.get("transmitters") is not None))
+    if power is not None and stations > 1 and power.shape == (stations,) == channel.shape[:1]:
+        warnings.warn(
+            "power is read as [bs], though it also fits [batch]; say which, as power[None] or "
+            "power[:, None]",
+            stacklevel=2,
+        )
+    link = Downlink(channel.permute(0, 5, 6, 1, 2, 3, 4).flatten(-2), noise, power, **options)
+    return serve(link, rule)
 
 
 def _from_left(name: str, value: Any, own_axes: int) -> Tensor | None:
@@ -60,8 +75,10 @@ def to_sionna(link: Downlink, precoder: Tensor) -> tuple[Tensor, Tensor]:
         precoder: `[batch, symbol, subcarrier, M, D]`.
 
     Returns:
-        `g`, `[batch, 1, symbol, subcarrier, M, D]` with unit columns, and `tx_power`,
-        `[batch, 1, D, symbol, subcarrier]`. A silent stream gets a power at rounding level.
+        `g`, `[batch, bs, symbol, subcarrier, tx, stream]` with unit columns, and `tx_power`,
+        `[batch, bs, stream, symbol, subcarrier]`. A silent stream gets a power at rounding level.
+        Sionna's base stations each have equally many users of their own, the same in the whole
+        batch. Any other network is given as one base station with all M antennas.
     """
     if len(set(link.streams)) > 1:
         raise ValueError(f"Sionna needs the same streams for every user, not {link.streams}")
@@ -74,20 +91,37 @@ def to_sionna(link: Downlink, precoder: Tensor) -> tuple[Tensor, Tensor]:
     by_user = precoder.unflatten(-1, (len(link.streams), -1))
     rotation = _decoupling_rotation(link, precoder).to(precoder.dtype)
     rotated = torch.einsum("...mkd,...kde->...mke", by_user, rotation).flatten(-2)
+    rotated = _by_station(link, rotated)  # [..., bs, tx, stream]
     norm = torch.linalg.vector_norm(rotated, dim=-2, keepdim=True)
     # WMMSE switches weak streams off, and Sionna's receivers give NaN for a power of zero.
-    floor = _inaudible_power(link)[..., None, None]
+    floor = _inaudible_power(link)[..., None, None, None]
     active = norm.square() > floor
-    directions = torch.where(active, rotated / torch.where(active, norm, 1), expected[-2] ** -0.5)
+    flat = rotated.shape[-2] ** -0.5
+    directions = torch.where(active, rotated / torch.where(active, norm, 1), flat)
     power = torch.where(active, norm.square(), floor)
-    return directions[:, None], power.permute(0, 3, 4, 1, 2)
+    return directions.movedim(3, 1), power[..., 0, :].permute(0, 3, 4, 1, 2)
+
+
+def _by_station(link: Downlink, precoder: Tensor) -> Tensor:
+    """Each base station's block, its users in order; or the whole, if Sionna has no such cells."""
+    if link.serving is None or len(set(link.transmitters or ())) != 1:
+        return precoder[..., None, :, :]
+    serving = link.serving[0, 0, 0]  # [K, T]
+    loads = serving.sum(0)
+    cells = (serving.sum(1) == 1).all() and (loads == loads[0]).all()
+    if not cells or (link.serving != serving).any():
+        return precoder[..., None, :, :]
+    columns = serving.repeat_interleave(link.streams[0], 0).T
+    blocks = zip(precoder.chunk(len(loads), -2), columns, strict=True)
+    return torch.stack([block[..., own] for block, own in blocks], -3)
 
 
 @torch.no_grad()
 def _inaudible_power(link: Downlink) -> Tensor:
     """A power `[...]` that is lost in rounding, beside the budget and every user's noise."""
     gain = torch.linalg.vector_norm(link.channel, dim=(-2, -1)).square() / link.noise
-    return torch.finfo(gain.dtype).eps * torch.minimum(link.power, 1 / gain.amax(-1))
+    power = link.power.amax(-1) if link.transmitters else link.power
+    return torch.finfo(gain.dtype).eps * torch.minimum(power, 1 / gain.amax(-1))
 
 
 @torch.no_grad()
