@@ -7,7 +7,7 @@ from unfold.downlink import Downlink
 from unfold.io.channels import read_channels
 from unfold.io.models import load, save
 from unfold.linear import ezf, mrt, rzf, zf
-from unfold.solvers import PAPCWMMSE, RWMMSE, WMMSE, DualPAPCWMMSE, Solution, Solver
+from unfold.solvers import PAPCWMMSE, RWMMSE, WMMSE, DualPAPCWMMSE, Solution, Solver, UplinkAscent
 
 try:
     __version__ = version("unfold-precoding")
@@ -23,6 +23,7 @@ __all__ = [
     "Scenario",
     "Solution",
     "Solver",
+    "UplinkAscent",
     "ezf",
     "load",
     "mrt",

@@ -9,6 +9,7 @@ from unfold.solvers.papc import PAPCWMMSE
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.rwmmse import RWMMSE
 from unfold.solvers.solver import Solution, Solver
+from unfold.solvers.uplink import UplinkAscent
 from unfold.solvers.wmmse import WMMSE
 
 __all__ = [
@@ -26,5 +27,6 @@ __all__ = [
     "Solver",
     "State",
     "Subproblem",
+    "UplinkAscent",
     "any_precision",
 ]

@@ -69,6 +69,19 @@ def expand(rows: Tensor, factor: Tensor, reduced: Tensor) -> Tensor | None:
     return launch("launch.expand", (rows, factor, reduced), rows, factor, reduced)
 
 
+def strongest_modes(channel: Tensor, count: int) -> Tensor | None:
+    return launch("modes.strongest_modes", (channel,), channel, count)
+
+
+def climb(problem: Problem, state: Any, *arguments: Any) -> Any:
+    """Steps of the uplink ascent from `state`; see `unfold.kernels.uplink_launch.climb`."""
+    parts = problem.channel, problem.weights, *state, *arguments
+    inputs = tuple(part for part in parts if isinstance(part, Tensor))
+    if problem.serving is not None:
+        return None
+    return launch("uplink_launch.climb", inputs, problem, state, *arguments)
+
+
 def default_start(problem: Problem) -> Tensor | None:
     channel, (streams, user_antennas, _) = problem.channel, problem.layout.sizes
     precoder = launch("launch.regularised_zf", (channel,), channel, streams, user_antennas)

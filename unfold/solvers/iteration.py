@@ -69,6 +69,14 @@ class Iteration:
     def advance(self, state: Any, layer: Layer) -> Any:
         raise NotImplementedError(f"{type(self).__name__} must implement advance(state, layer)")
 
+    def propose(self, state: Any, layer: Layer) -> Any:
+        """The part of a learned layer's `advance` that precedes the extrapolation and `settle`."""
+        return self.advance(state, layer)
+
+    def unrest(self, state: Any) -> Tensor | float:
+        """How much the objective may still change, beyond what its last change shows."""
+        return 0.0
+
     def precoder(self, state: Any) -> Tensor:
         """The feasible normalised precoder `[B, M, K d]` that `state` stands for."""
         return state[0]

@@ -95,6 +95,7 @@ class _ExactSteps:
             unchanged = (gain <= threshold) & (
                 -gain <= threshold.maximum(stopping.rounding * before)
             )
+            unchanged = unchanged & (threshold >= iteration.unrest(new))
             calm = (calm + 1) * (unchanged & (streak == 0))
             streak = (streak + 1) * (gain > threshold) if stopping.accelerate else streak
         self.progress = _Progress(samples, state[0], after, streak, calm)

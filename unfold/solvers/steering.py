@@ -37,7 +37,7 @@ class LearnedLayers:
         seen = self._shown(self.seen) if controller.observes else None
         controls, self.memory = self.call(controller, number, seen, self.memory)
         origin = state if point is state[0] else iteration.moved(state, point)
-        new = iteration.advance(origin, _layer(number, weights, controls, self.solver.tunable))
+        new = iteration.propose(origin, _layer(number, weights, controls, self.solver.tunable))
         step, velocity = new[0] - point, point - self.previous
         if controller.observes:
             pairs = (step, step), (step, point), (velocity, velocity), (step, velocity)
