@@ -30,7 +30,7 @@ def test_a_link_knows_whether_it_is_cellular(serving, cellular):
 def test_cellular_follows_changes_of_serving():
     link = network(CLUSTERS)
     assert not default_collate([network(CELLS)[0], link[0]]).layout.cellular
-    link.serving = CELLS
+    link.serving = torch.tensor([CELLS] * 4)
     assert link.layout.cellular
     link.serving[:, 0] = True
     assert not link.flatten().layout.cellular
