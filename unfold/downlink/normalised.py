@@ -24,6 +24,7 @@ class Problem(NamedTuple):
     layout: Layout
     dtype: torch.dtype  # the link's own precision
     precise: bool  # whether receivers and rates need double precision
+    amplitude: Tensor  # [B, M or 1, 1], the factor from a normalised precoder to the caller's
 
     @property
     def streams(self) -> Tensor:
@@ -75,6 +76,7 @@ class Units:
             link.layout,
             dtype,
             precise or level > precision.SINGLE or dtype == torch.complex128,
+            self.amplitude,
         )
 
     def normalise(self, precoder: Tensor) -> Tensor:

@@ -11,7 +11,6 @@ from unfold.numerics.linalg import energy, or_one, unit_power
 from unfold.solvers import fused
 from unfold.solvers.controls import Observation
 from unfold.solvers.iteration import Iteration, Layer, Outcome, State, Stopping
-from unfold.solvers.receivers import Subproblem
 from unfold.solvers.starts import default_start
 
 Step = TypeVar("Step", bound=Callable[..., State])
@@ -48,18 +47,11 @@ class Alternation(Iteration):
 
     def _step(self, state: State, layer: Layer) -> State:
         problem, precoder = self.problem, state.precoder
-        if layer.noise is None:
-            receivers = self.receivers(precoder)
-        else:
-            receivers = self.reception.receive(precoder, layer.noise)
-        gain, target, eta = self.reception.least_squares(receivers, layer.weights)
+        fit, budget = self.subproblem(precoder, layer), problem.budget
         if self.dtype != precoder.dtype:
-            gain, target, eta = gain.to(self.dtype), target.to(self.dtype), eta.float()
+            gain, target = fit.gain.to(self.dtype), fit.target.to(self.dtype)
+            fit = fit._replace(gain=gain, target=target, eta=fit.eta.float())
             state = State(precoder.to(self.dtype), state.memory)
-        users, budget = layer.weights.shape[1], problem.budget
-        fit = Subproblem(
-            gain, target, eta, users, layer.tuning, layer.number, budget, problem.precise
-        )
         new, memory = self.solver.step(fit, state)
         if len(problem.layout.transmitters or ()) > 1 or problem.serving is not None:
             new = budget.project(new)  # `Solver.project` knows only one transmitter

@@ -8,7 +8,7 @@ from torch import Tensor
 from unfold.downlink.normalised import Problem
 from unfold.numerics.linalg import energy
 from unfold.solvers.controls import Controls, Observation
-from unfold.solvers.receivers import Receivers, Reception, Tuning
+from unfold.solvers.receivers import Receivers, Reception, Subproblem, Tuning
 from unfold.solvers.starts import default_start
 
 
@@ -55,6 +55,8 @@ class Iteration:
 
     ascends = True
     """Whether only rounding or learned layers can end below the start, which `solve` then keeps."""
+    unconstrained = True
+    """Whether any precoder within the budget is an answer, so that `init` itself may be one."""
 
     def __init__(self, solver: Any, problem: Problem) -> None:
         self.solver, self.problem = solver, problem
@@ -80,6 +82,10 @@ class Iteration:
     def precoder(self, state: Any) -> Tensor:
         """The feasible normalised precoder `[B, M, K d]` that `state` stands for."""
         return state[0]
+
+    def outputs(self, state: Any) -> dict[str, Tensor]:
+        """Further results `[B, ...]` by name, in the caller's units; see `Solver.outputs`."""
+        return {}
 
     def objective(self, state: Any) -> Tensor:
         """What the iteration climbs, `[B]`; stopping and momentum follow it."""
@@ -135,6 +141,18 @@ class Iteration:
         if self._received is None or self._received[0] is not precoder:
             self._received = precoder, self.reception.receive(precoder)
         return self._received[1]
+
+    def subproblem(self, precoder: Tensor, layer: Layer) -> Subproblem:
+        """The least-squares problem that the MMSE receivers of `precoder` leave."""
+        if layer.noise is None:
+            receivers = self.receivers(precoder)
+        else:
+            receivers = self.reception.receive(precoder, layer.noise)
+        problem, users = self.problem, layer.weights.shape[1]
+        terms = self.reception.least_squares(receivers, layer.weights)
+        return Subproblem(
+            *terms, users, layer.tuning, layer.number, problem.budget, problem.precise
+        )
 
     def observation(self, precoder: Tensor, reception: tuple[Tensor, ...]) -> Observation:
         problem = self.problem

@@ -92,6 +92,13 @@ class Solver(nn.Module, metaclass=RecordsArguments):
             call.run(self.layers, watch=lambda state, _: states.append(state))
             return torch.stack([_unflatten(link, call.precoder(state)) for state in states])
 
+    def outputs(self, link: Downlink, init: ArrayLike | None = None) -> dict[str, Tensor]:
+        """What the iteration gives besides its precoder, after `layers` iterations from `init`."""
+        with _without_autocast(link):
+            call = _Call(self, *_flatten(link, init))
+            found = call.iteration.outputs(call.run(self.layers).state)
+            return {name: _unflatten(link, value) for name, value in found.items()}
+
     @torch.no_grad()
     def solve(
         self,
@@ -104,6 +111,7 @@ class Solver(nn.Module, metaclass=RecordsArguments):
         progress: bool | None = None,
         starts: int = 1,
         seed: int = 0,
+        outputs: dict[str, Tensor] | None = None,
     ) -> Solution:
         """Iterate each sample to convergence: the learned layers, if any, then exact ones.
 
@@ -118,6 +126,7 @@ class Solver(nn.Module, metaclass=RecordsArguments):
             starts: keep each sample's best result over this many starts: the default one (or
                 `init`), `rzf`, `mrt`, and then random ones.
             seed: seeds the random starts.
+            outputs: a dict, which receives the `outputs` that go with each precoder.
         """
         checks.check_count("max_iter", max_iter, 0, MAX_ITERATIONS)
         checks.check_count("starts", starts, 1, MAX_STARTS)
@@ -134,18 +143,23 @@ class Solver(nn.Module, metaclass=RecordsArguments):
         chunks = list(self._chunks(flat, start))
         shown = len(chunks) >= 10 if progress is None else progress
         rule = max_iter, tol, accelerate
+        extras: list[dict[str, Tensor]] = []
         with (
             tqdm(total=len(flat), unit="channel", disable=not shown) as bar,
             _without_autocast(link),
         ):
             for chunk, part, first in chunks:
-                best = _Call(self, part, first, precise=True).solve(*rule)
+                best, extra = _Call(self, part, first, precise=True).solve(*rule)
                 for other in further_starts(part, starts - 1, int(seed)):
-                    found = _Call(self, part, other, precise=True).solve(*rule)
+                    found, more = _Call(self, part, other, precise=True).solve(*rule)
+                    extra = _choose_outputs(found.rate > best.rate, more, extra)
                     best = _choose(found.rate > best.rate, found, best)
                 for whole, result in zip(solution, best, strict=True):
                     whole[chunk] = result
+                extras.append(extra)
                 bar.update(len(part))
+        if outputs is not None and extras:
+            outputs |= {k: _unflatten(link, torch.cat([x[k] for x in extras])) for k in extras[0]}
         return Solution(*(_unflatten(link, field) for field in solution))
 
     @torch.no_grad()
@@ -235,11 +249,13 @@ class _Call:
 
     def precoder(self, state: Any) -> Tensor:
         # An iteration may keep only a part of `init`, but zero iterations give it back whole.
-        if state is self.first and self.init is not None:
+        if state is self.first and self.init is not None and self.iteration.unconstrained:
             return self.units.restore(self.init)
         return self.units.restore(self.iteration.precoder(state))
 
-    def solve(self, max_iter: int, tol: float, accelerate: bool) -> Solution:
+    def solve(
+        self, max_iter: int, tol: float, accelerate: bool
+    ) -> tuple[Solution, dict[str, Tensor]]:
         state, count, converged, _ = self.run(max_iter, tol, accelerate)
         start, end = self.precoder(self.first), self.precoder(state)
         before, after = self.link.sum_rate(start), self.link.sum_rate(end)
@@ -254,11 +270,18 @@ class _Call:
                 "left at their start; check the scale of the link, or use complex128",
                 stacklevel=2,
             )
-        return Solution(where(better, end, start), where(better, after, before), count, converged)
+        best = Solution(where(better, end, start), where(better, after, before), count, converged)
+        return best, _choose_outputs(better, *map(self.iteration.outputs, (state, self.first)))
 
 
 def _choose(chosen: Tensor, new: Solution, old: Solution) -> Solution:
     return Solution(*(where(chosen, *pair) for pair in zip(new, old, strict=True)))
+
+
+def _choose_outputs(
+    chosen: Tensor, new: dict[str, Tensor], old: dict[str, Tensor]
+) -> dict[str, Tensor]:
+    return {name: where(chosen, new[name], old[name]) for name in new}
 
 
 def _without_autocast(link: Downlink) -> AbstractContextManager:
