@@ -31,12 +31,14 @@ def run(args: argparse.Namespace) -> None:
             print(f"  {variable}, {variable.example.dtype.name}{joined}")
         if len(variables) > _MOST_LISTED:
             print(f"  and {len(variables) - _MOST_LISTED} more")
-        for variable in candidates(variables)[:_MOST_SUGGESTED]:
+        likely = candidates(variables)[:_MOST_SUGGESTED]
+        for variable in likely:
             named = len(variables) > 1 or bool(variable.pair)
             start = f"unfold solve {shlex.quote(args.file)}" + f" {variable.option}" * named
             if readings := _readings(variable):
                 print(f"\n{variable.name} might be:")
-            for sizes, options in readings[:_MOST_READINGS]:
+            outranked = variable.is_real and not likely[0].is_real
+            for sizes, options in readings[: 1 if outranked else _MOST_READINGS]:
                 print(f"  # {sizes}\n  {start} {options} --snr 10")
     print("\nTake the one with your sizes; --noise in place of --snr sets the noise power.")
 

@@ -155,11 +155,9 @@ def _assemble(variable: Variable, layout: Layout) -> tuple[np.ndarray, list[int]
                 raise ValueError(
                     f"the cells differ in the length of {name} for one {owner}; check the axes"
                 )
-    receive, transmit = (
-        [antennas[owner].get(index, layout.length(name)) for index in range(layout.length(owner))]
-        for owner, name in (("user", "rx"), ("bs", "tx"))
-    )
-    return result, receive, transmit
+    users, most_rx, stations, most_tx = result.shape[-4:]
+    receive = [antennas["user"].get(user, most_rx) for user in range(users)]
+    return result, receive, [antennas["bs"].get(station, most_tx) for station in range(stations)]
 
 
 def _cell_indices(variable: Variable, layout: Layout) -> list[tuple[int, ...]]:
