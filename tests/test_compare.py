@@ -2,17 +2,19 @@
 
 import csv
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.stats
 import torch
+from own_precoders import Gradient, Network
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfold
 from unfold.cli import main
-from unfold.experiments.compare import half_width
+from unfold.experiments.scores import half_width
 
 SMALL = "--scenario antennas=8 users=3 user_antennas=2 --samples 12"
 OUT = Path("runs/compare")
@@ -130,6 +132,9 @@ def test_tables_of_format_1_stay_the_same():
         ("--scenario antennas=[4,8]", "one value"),
         ("--scenario model=moon", "model"),
         ("--seed -1", "at least 0"),
+        ("--samples 1000000000", "limit"),
+        ("--method rwmmse:1000000000", "iterations of rwmmse"),
+        ("--samples 2 --method own_precoders.Loud:1", "sends 40 W on a budget of 10 W"),
         ("--axes user,tx", "describe a file"),
         ("h.npy --scenario users=2", "not both"),
         ("--scenario antennas=2 --method zf", "rzf"),
@@ -139,3 +144,25 @@ def test_bad_options_leave_a_message_and_no_output(options, message, capsys):
     assert main(f"compare {options}".split()) in (1, 2)
     assert message in capsys.readouterr().err
     assert not list(Path().iterdir())
+
+
+def test_units_and_letter_case():
+    plain = compare(f"{SMALL} --scenario model=rayleigh power=2 --snr 0,20 --method rzf")
+    typed = "--scenario model=Rayleigh power=2000mW --snr 0dB:20:20dB --method RZF --model RWMMSE"
+    assert plain.items() <= compare(f"{SMALL} {typed} --overwrite").items()
+
+
+def test_own_classes_by_path_and_from_checkpoints(monkeypatch, capsys):
+    Path("mine.py").write_text("import own_precoders\nclass Net(own_precoders.Network): pass\n")
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    unfold.save(net := Network(), "net.pt")
+    content = torch.load("net.pt")
+    content["unfold"] |= {"class": "__main__.Net", "script": "mine"}
+    torch.save(content, "net.pt")
+    options = f"{SMALL} --snr 20 --model net.pt --method own_precoders.Gradient:2 unfold.mrt"
+    assert main(f"compare {options}".split()) == 1
+    assert "--import mine" in capsys.readouterr().err and "mine" not in sys.modules
+    rows, link = compare(f"{options} --import mine"), draw().link
+    assert_rate(rows[20, "learned net.pt"], link, net(link))
+    assert_rate(rows[20, "own_precoders.Gradient:2"], link, Gradient(2)(link))
+    assert_rate(rows[20, "unfold.mrt"], link, unfold.mrt(link))

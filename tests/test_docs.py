@@ -12,7 +12,7 @@ from cases import ROOT
 
 import unfold
 from unfold import cli, downlink
-from unfold.training import report
+from unfold.experiments import report_figures
 
 PAGES = pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.stem
@@ -36,7 +36,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
     for name in ("rate_against_iteration", "rate_against_snr"):
-        monkeypatch.setattr(report, name, lambda *_: None)
+        monkeypatch.setattr(report_figures, name, lambda *_: None)
     (tmp_path / "configs").symlink_to(ROOT / "configs")
     channel = 1e-5 * np.random.default_rng(0).normal(size=(6, 3, 2, 1, 8, 1, 1))
     np.save("umi.npy", channel)

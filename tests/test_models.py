@@ -6,6 +6,7 @@ import sys
 import pytest
 import torch
 from cases import HARD, ROOT, SOLVERS, assert_feasible, perturbed, shared_file, unequal
+from own_precoders import Network
 from torch.testing import assert_close
 
 import unfold
@@ -119,3 +120,36 @@ def test_the_faster_iterations_on_urban_micro_channels():
 
     assert mean_rate(unfold.DualPAPCWMMSE, 20) >= mean_rate(unfold.PAPCWMMSE, 200)
     assert mean_rate(unfold.RWMMSE, 125, True) >= mean_rate(unfold.RWMMSE, 1000)
+
+
+class Tempered(Network):
+    def __init__(self, temperature=1.0, shift=0.0):
+        super().__init__()
+        self.coldness, self.shifted = 1 / temperature, lambda x: x + shift
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: Network(2, 5, 0.25),
+        Tempered,
+        lambda: torch.compile(Network(width=3), backend="eager"),
+        lambda: torch.compile(perturbed(unfold.RWMMSE(1, "scalars")), backend="eager"),
+    ],
+)
+def test_plain_and_compiled_modules_are_saved_whole(build, tmp_path):
+    net, link = build(), unfold.Downlink(torch.randn(3, 2, 1, 4), 0.1)
+    unfold.save(net, tmp_path / "net.pt")
+    loaded, net = unfold.load(tmp_path / "net.pt"), getattr(net, "_orig_mod", net).eval()
+    assert repr(loaded) == repr(net) and torch.equal(loaded(link), net(link))
+
+
+@pytest.mark.parametrize("arguments", [{"temperature": 7.0}, {"shift": 0.3}])
+def test_arguments_that_left_no_trace_are_asked_for(arguments, tmp_path):
+    net = Tempered(**arguments)
+    with pytest.raises(TypeError, match="constructor_arguments"):
+        unfold.save(net, tmp_path / "net.pt")
+    net.constructor_arguments = arguments
+    unfold.save(net, tmp_path / "net.pt")
+    loaded = unfold.load(tmp_path / "net.pt")
+    assert (loaded.coldness, loaded.shifted(0)) == (net.coldness, net.shifted(0))

@@ -1,10 +1,13 @@
 """`train.py`, as its users run it."""
 
+import csv
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
+import own_precoders
 import pytest
 import torch
 from cases import ROOT
@@ -12,71 +15,82 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 
 import unfold
-from unfold.training import main, report
-from unfold.training.command import _parse
-from unfold.training.config_files import expand, read_config
-from unfold.training.data import ChannelFile, Channels
-from unfold.training.task import Task
+from unfold import cli
+from unfold.commands.config_files import read_config
+from unfold.experiments import report_figures
+from unfold.training import ChannelFile, Channels, Task, main
 
-SMALL = [
+ANY = [
     "--data.scenario={antennas: 6, users: 3, user_antennas: 2, streams: 1}",
-    "--model.solver.layers=2",
     "--data.validation_size=8",
     "--data.test_size=8",
     "--trainer.max_steps=6",
     "--trainer.val_check_interval=2",
     "--trainer.accelerator=cpu",
 ]
+SMALL = [*ANY, "--model.solver.layers=2"]
+LINK = unfold.Scenario(antennas=6, users=3, user_antennas=2, streams=1).draw(8).link
 
 
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    monkeypatch.setenv("UNFOLD_KERNELS", "0")
+    monkeypatch.setattr("unfold.experiments.evaluation.MOST_ITERATIONS", 20)
 
 
 @pytest.fixture
 def no_figures(monkeypatch):
     for name in ("rate_against_iteration", "rate_against_snr", "controls_per_layer"):
-        monkeypatch.setattr(report, name, lambda *_: None)
+        monkeypatch.setattr(report_figures, name, lambda *_: None)
 
 
 def parameters(run=0):
     return unfold.load(f"runs/version_{run}/last.ckpt").state_dict()
 
 
-def table(output):
+def table(output, column=2):
     rows = [line.split("|") for line in output.splitlines() if line.startswith("| ")]
-    return {row[1].strip(): row[2].strip() for row in rows}
+    return {row[1].strip(): row[column].strip() for row in rows if len(row) > column}
+
+
+def assert_rows(output, precoders):
+    for row, precoder in precoders.items():
+        rate = LINK.sum_rate(precoder).mean().item()
+        assert float(table(output)[row]) == pytest.approx(rate, abs=1e-3), row
+
+
+def scalars(folder, tag):
+    return {e.step: e.value for e in EventAccumulator(f"{folder}/learned").Reload().Scalars(tag)}
 
 
 def test_a_run_learns_and_reports_what_its_checkpoint_does(capsys):
-    main([*SMALL, "--trainer.max_steps=60", "--trainer.val_check_interval=20"])
-    output = capsys.readouterr().out
-    rows = table(output)
-    assert "tensorboard --logdir" in output
-    assert int(rows["classic iterations needed to match"]) > 4
-    link = unfold.Scenario(antennas=6, users=3, user_antennas=2, streams=1).draw(8).link
-    for row, solver in {
+    unfold.save(unfold.PAPCWMMSE(1), "a|b.pt")
+    options = "--trainer.max_steps=50 --trainer.val_check_interval=20 --name my|run$"
+    main([*SMALL, *options.split(), "--report.methods", "rzf", "learned:rwmmse", "a|b.pt"])
+    output, folder = capsys.readouterr().out, Path("runs/my-run-")
+    assert "my|run$: RWMMSE (2 layers, scalars) on paper M=6 K=3 N=2 d=1, 20.0 dB" in output
+    assert int(table(output)["RWMMSE"]) > 4
+    nets = {
         "start": unfold.RWMMSE(0),
-        "classic, 2 iterations": unfold.RWMMSE(2),
-        "learned, 2 layers": unfold.load("runs/version_0/best.ckpt"),
-    }.items():
-        assert float(rows[row]) == pytest.approx(
-            link.sum_rate(solver(link)).mean().item(), abs=1e-3
-        )
-    logs = {
-        name: EventAccumulator(f"runs/version_0/{name}").Reload()
-        for name in (
-            "learned",
-            "classic-2-iterations",
-            "accelerated-2-iterations",
-            "classic-converged",
-        )
+        "RWMMSE, 2 iterations": unfold.RWMMSE(2),
+        "rzf": unfold.rzf,
+        "learned rwmmse": unfold.load("rwmmse"),
+        "learned a&#124;b.pt": unfold.PAPCWMMSE(1),
+        "learned, 2 layers": unfold.load(folder / "best.ckpt"),
     }
-    (tag,) = set.intersection(*(set(log.Tags()["scalars"]) for log in logs.values()))
-    assert [event.step for event in logs["learned"].Scalars(tag)] == [0, 20, 40, 60]
-    assert len(logs["learned"].Tags()["images"]) == 3
-    assert logs["learned"].PluginTagToContent("hparams")
+    assert_rows(output, {row: net(LINK) for row, net in nets.items()})
+    assert [table(output, 4)[row] for row in ("start", "learned, 2 layers")] == ["0", "8"]
+    assert all(float(table(output, 5)[row]) > 0 for row in nets)
+
+    assert [file.parent.name for file in folder.rglob("events.*")] == ["learned"]
+    curve = scalars(folder, "1 validation/sum rate (bit per s per Hz)")
+    classic = scalars(folder, "6 validation baselines/RWMMSE, 2 iterations")
+    assert list(curve) == [0, 20, 40, 50] and curve[0] == pytest.approx(classic[50])
+    assert list(scalars(folder, "3 final/learned rate")) == [0, 50]
+    log = EventAccumulator(f"{folder}/learned").Reload()
+    assert len(log.Tags()["images"]) == 3 and log.PluginTagToContent("hparams")
 
 
 @pytest.mark.parametrize(
@@ -85,6 +99,10 @@ def test_a_run_learns_and_reports_what_its_checkpoint_does(capsys):
         "--trainer.max_steps=0",
         "--trainer.max_steps=1 --trainer.precision=64-true",
         "--trainer.fast_dev_run=true",
+        "--trainer.val_check_interval=00:00:00:01",
+        "--trainer.val_check_interval=0.5 --trainer.logger=false --trainer.enable_checkpointing=no",
+        "--trainer.limit_val_batches=0",
+        "--trainer.max_steps=-1 --trainer.max_epochs=1 --trainer.val_check_interval=9",
         "--model.solver=PAPCWMMSE --model.loss=all --data.scenario.snr_db=[0,20]",
         "--model.solver=DualPAPCWMMSE --model.solver.learn=adaptive --model.balance=true",
         "--data.scenario.estimation_error_db=-10",
@@ -94,37 +112,121 @@ def test_a_run_learns_and_reports_what_its_checkpoint_does(capsys):
 def test_every_run_saves_a_config_and_a_checkpoint(extra, tmp_path, capsys, no_figures):
     main([*SMALL, *extra.split()])
     rows = table(capsys.readouterr().out)
-    assert ("classic converged, error as noise" in rows) == ("estimation" in extra)
+    assert ("RWMMSE converged, error as noise" in rows) == ("estimation" in extra)
     assert unfold.load("runs/version_0/best.ckpt").learn
     assert read_config(tmp_path / "runs/version_0/config.yaml")["data"]["test_size"] == 8
 
 
 @pytest.mark.parametrize(
-    "extra", ["--model.solver.learn=adaptive", "--trainer.accumulate_grad_batches=2"]
+    ("extra", "step"),
+    [
+        ("--model.solver.learn=adaptive", 3),
+        ("--trainer.accumulate_grad_batches=2", 5),
+        ("--data.num_workers=1", 3),
+        ("--model.solver=own_precoders.Network --model.solver.dropout=0.5", 1),
+    ],
 )
-def test_a_resumed_run_ends_like_an_unbroken_one(extra, monkeypatch, capsys, no_figures):
-    main([*SMALL, extra])
-    draw = Channels.training_batch
+def test_a_resumed_run_ends_like_an_unbroken_one(extra, step, monkeypatch, capsys, no_figures):
+    main([*SMALL, *extra.split()])
 
-    def interrupted(self, step, rank):
-        if self.trainer.global_step == 3:
+    def interrupt(self, *_):
+        if self.global_step == step:
             raise KeyboardInterrupt
-        return draw(self, step, rank)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Channels, "training_batch", interrupted)
-        with pytest.raises(SystemExit):
-            main([*SMALL, extra])
+        patch.setattr(Task, "on_train_batch_start", interrupt)
+        assert cli.main(["train", *SMALL, *extra.split()]) == 130
     assert "--resume" in capsys.readouterr().err
-    assert not torch.equal(*(parameters(run)["controller.scalars.step"] for run in (0, 1)))
-    main(["--resume", "runs/version_1"])
+    assert not all(map(torch.equal, parameters(0).values(), parameters(1).values()))
+    Path("runs/version_1").rename("runs/version_7")
+    main(["--resume", "runs/version_7"])
+    assert_close(parameters(7), parameters(0), rtol=0, atol=0)
+    assert "6/6" in capsys.readouterr().out
+    tag = "1 validation/sum rate (bit per s per Hz)"
+    assert scalars("runs/version_7", tag) == scalars("runs/version_0", tag)
+
+
+def test_the_best_checkpoint_outlives_worse_steps_and_resuming(no_figures):
+    main([*SMALL, "--optimizer=SGD", "--optimizer.lr=0.3", "--optimizer.maximize=true"])
+    main(["--resume=runs/version_0", "--trainer.max_steps=8"])
+    steps = [torch.load(f"runs/version_0/{n}.ckpt")["global_step"] for n in ("best", "last")]
+    assert steps == [0, 8]
+
+
+def test_callbacks_loggers_and_schedulers_from_a_config(no_figures):
+    Path("c.yaml").write_text("""
+optimizer: {class_path: SGD, init_args: {lr: 1.0e-30}}
+lr_scheduler: {class_path: ExponentialLR, init_args: {gamma: 0.5}}
+trainer:
+  log_every_n_steps: 1
+  logger: {class_path: CSVLogger, init_args: {save_dir: csv}}
+  callbacks:
+    - {class_path: EarlyStopping, init_args: {monitor: validation_rate, mode: max, patience: 1}}
+    - {class_path: ModelCheckpoint, init_args: {monitor: validation_rate, filename: own}}
+    - class_path: LearningRateMonitor
+""")
+    main([*SMALL, "--config=c.yaml"])
+    assert torch.load("runs/version_0/last.ckpt")["global_step"] == 4
+    assert unfold.load("runs/version_0/checkpoints/own.ckpt").layers == 2
+    rows = list(csv.DictReader(next(Path("csv").rglob("metrics.csv")).read_text().splitlines()))
+    assert {"training_rate", "validation_rate", "test_rate"} <= rows[0].keys()
+    rates = [1e30 * float(row["lr-SGD"]) for row in rows if row["lr-SGD"]]
+    assert rates == pytest.approx([1, 0.5, 0.25, 0.125])
+
+
+def test_a_plain_module_from_training_to_comparison(capsys):
+    main([*ANY, "--model.solver=own_precoders.Network", "--model.solver.width=5"])
+    net = unfold.load("runs/version_0/best.ckpt")
+    assert (net.layers, net.mlp[0].out_features) == (4, 5)
+    rows = {"learned, 4 layers": net(LINK), "RWMMSE, 4 iterations": unfold.RWMMSE(4)(LINK)}
+    assert_rows(capsys.readouterr().out, rows)
+    still = "--model.init_from=runs/version_0/last.ckpt --model.learning_rate=0"
+    main([*ANY, *still.split(), "--trainer.max_steps=1"])
     assert_close(parameters(1), parameters(0), rtol=0, atol=0)
+
+
+def test_a_weak_solver_is_measured_against_the_papers(capsys, no_figures):
+    main([*ANY, "--model.solver=own_precoders.Gradient"])
+    output = capsys.readouterr().out
+    own, paper = own_precoders.Gradient()(LINK), unfold.RWMMSE(3)(LINK)
+    assert_rows(output, {"untrained Gradient, 3 iterations": own, "RWMMSE, 3 iterations": paper})
+    assert float(table(output, 3)["learned, 3 layers"].split()[0]) < 0
+    assert int(table(output)["RWMMSE"]) < 3 <= int(table(output)["untrained Gradient"])
+    logged = scalars("runs/version_0", "3 final/classic rate at equal depth")
+    assert logged[6] == pytest.approx(LINK.sum_rate(paper).mean().item(), abs=1e-3)
+
+
+@pytest.mark.parametrize("option", ["--model.solver", "--report.methods"])
+def test_a_breach_of_the_budget_stops_the_run(option, capsys):
+    assert cli.main(["train", *SMALL, option, "own_precoders.Loud"]) == 1
+    assert "sends 40 W on a budget of 10 W" in capsys.readouterr().err
+    assert not list(Path().rglob("report.md"))
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "raise ValueError('oops')",
+        "import absent_module",
+        "oops(",
+        "def __init__(self): raise ValueError('oops')",
+        "def forward(self, link): raise ValueError('oops')",
+    ],
+)
+def test_an_error_in_the_users_code_shows_its_place(code, capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "faulty", raising=False)
+    Path("faulty.py").write_text(
+        f"import own_precoders\nclass A(own_precoders.Network):\n {code}\n"
+    )
+    assert cli.main(["train", *ANY, "--model.solver=faulty.A"]) == 1
+    assert 'faulty.py", line 3' in capsys.readouterr().err
 
 
 def test_a_format_1_run_resumes(no_figures):
     shutil.copytree(ROOT / "tests/samples/run_v1", "old")
     main(["--resume=old", "--trainer.max_steps=8"])
     assert torch.load("old/last.ckpt", weights_only=True)["global_step"] == 8
+    assert list(scalars("old", "1 validation/sum rate (bit per s per Hz)")) == [8]
 
 
 def test_a_non_finite_gradient_skips_the_step(monkeypatch, capsys, no_figures):
@@ -138,7 +240,7 @@ def test_a_non_finite_gradient_skips_the_step(monkeypatch, capsys, no_figures):
 def test_two_processes_average_gradients_over_different_channels(monkeypatch, no_figures):
     command = [sys.executable, ROOT / "train.py", *SMALL, "--trainer.devices=2"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True)
-    assert done.stdout.count("classic iterations needed") == 1
+    assert done.stdout.count("iterations needed") == 1
     draw = Channels.training_batch
     monkeypatch.setattr(
         Channels, "training_batch", lambda self, step, _: draw(self, *divmod(step, 2))
@@ -164,37 +266,11 @@ def test_training_on_a_file_holds_out_whole_draws(capsys, no_figures):
     assert "learned, 2 layers" in table(capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.stem)
-@pytest.mark.filterwarnings("ignore:LightningCLI's args")
-def test_every_config_builds_a_learnable_solver(path):
-    command = _parse(expand(["--config", str(path)])[0])
-    batch = command.datamodule.training_batch(0, 0)
-    assert command.model.solver(batch.estimate[:1]).requires_grad
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
-def test_configs_from_windows_mean_the_same(encoding, tmp_path):
-    text = "# réglage\r\nmodel:\r\n  learning_rate: 1e-3\r\ntrainer:\r\n  max_steps: 1e2\r\n"
-    (tmp_path / "c.yaml").write_bytes(text.encode(encoding))
-    want = {"model": {"learning_rate": 0.001}, "trainer": {"max_steps": 100}}
-    assert repr(read_config(tmp_path / "c.yaml")) == repr(want)
-
-
-@pytest.mark.parametrize(
-    ("argument", "message"),
-    [
-        ("--config=typo.yaml", "antenas"),
-        ("--config=absent.yaml", "no config file"),
-        ("--model.layer=3", "model.layer"),
-        ("--model.solver.learn=null", "nothing to learn"),
-        ("--data.scenario.streams=9", "streams"),
-        ("--data.file.axes=user,tx", "needs a path"),
-        ("--trainer.precision=16-mixed", "precision"),
-        ("--resume=typo.yaml", "damaged"),
-    ],
-)
-def test_mistakes_stop_before_anything_is_written(argument, message, tmp_path):
-    (tmp_path / "typo.yaml").write_text("data: {scenario: {antenas: 8}}")
-    with pytest.raises(SystemExit, match=message):
-        main([argument])
-    assert not (tmp_path / "runs").exists()
+def test_intervals_on_a_file_count_draws_and_not_subcarriers(capsys, no_figures):
+    draws, gains = np.random.default_rng(0).standard_normal((30, 1, 3, 4)), []
+    for subcarriers in (1, 5):
+        np.save("h.npy", draws.repeat(subcarriers, axis=1))
+        file = "--data.file={path: h.npy, axes: 'sample,sample,user,tx', noise: 0.1}"
+        main([*SMALL, file, "--data.test_size=99", "--trainer.max_steps=0"])
+        gains.append(table(capsys.readouterr().out, 3)["start"])
+    assert gains[0] == gains[1] and "+-" in gains[0]

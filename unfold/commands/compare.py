@@ -10,12 +10,14 @@ from typing import Any
 from unfold.channels import Batch, Scenario, noise_for_snr
 from unfold.commands import problem
 from unfold.commands.options import check_output, count
+from unfold.commands.settings import channel_setting
 from unfold.experiments.compare import compare, draw, format_table, write_tensorboard
-from unfold.experiments.methods import SOLVERS, Method, load_method, parse_method
-from unfold.experiments.output import save_figure, write_csv
-from unfold.io.atomic import atomic_path
+from unfold.experiments.methods import Method, load_method, parse_method, solver_name
+from unfold.experiments.output import save_figure, write_csv, write_text
+from unfold.experiments.scores import check_samples
 from unfold.io.channels import warn_if_absurd_snr
 from unfold.io.results import FORMAT_VERSION
+from unfold.io.units import parse_decibels
 
 # The SNR has its own flag.
 _SCENARIO = {f.name: f for f in dataclasses.fields(Scenario) if f.name != "snr_db"}
@@ -24,7 +26,7 @@ _SCENARIO = {f.name: f for f in dataclasses.fields(Scenario) if f.name != "snr_d
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    add("file", nargs="?", help="channels: .mat, .npy, .npz, .h5 or .pt (default: synthetic)")
+    add("file", nargs="?", help=f"{problem.CHANNELS_HELP} (default: synthetic)")
     add("--method", **many, help=f"the first is the reference. {problem.METHODS_HELP}")
     add("--model", **many, help=problem.MODELS_HELP)
     add(
@@ -61,6 +63,8 @@ def run(args: argparse.Namespace) -> None:
         warn_if_absurd_snr(batch.link)
         snr = noise_for_snr(batch.link.channel, 0.0).log10() - batch.link.noise.log10()
         audible = batch.link.channel.any(-1).any(-1)
+        if not audible.any():
+            raise ValueError("every channel is zero, so there is no SNR and nothing to compare")
         points = {round(10 * snr[audible].mean().item(), 2): batch}
     else:
         points = {snr: batch.at_snr(snr) for snr in args.snr}
@@ -79,8 +83,7 @@ def run(args: argparse.Namespace) -> None:
     text, figure = json.dumps(settings, indent=2), draw(rows)
     write_csv(stem.with_suffix(".csv"), rows)
     save_figure(figure, stem)
-    with atomic_path(stem.with_suffix(".json")) as scratch:
-        scratch.write_text(text + "\n")
+    write_text(stem.with_suffix(".json"), text)
     write_tensorboard(stem.with_suffix(".tensorboard"), rows, figure, text)
     print(f"wrote {stem}.csv, .pdf, .png and .json")
     print(f'view with: tensorboard --logdir "{stem}.tensorboard", and set Smoothing to 0')
@@ -90,8 +93,7 @@ def _baselines(models: list[Method], per_antenna: bool) -> list[str]:
     """The converged solver; each model's own algorithm at its depth, and accelerated; and RZF."""
     per_antenna = per_antenna or any(model.per_antenna for model in models)
     best = "dual-papc" if per_antenna else "rwmmse"
-    names: dict[type, str] = {solver: name for name, solver in SOLVERS.items()}
-    shallow = [f"{names.get(type(m.rule), best)}:{m.depth}" for m in models if m.depth]
+    shallow = [f"{solver_name(m.rule) or best}:{m.depth}" for m in models if m.depth]
     shallow = shallow or [f"{best}:6"]
     shallow = [name + extra for name in shallow for extra in ("", ":accelerated")]
     # Without momentum the reference is still short of convergence at high SNR.
@@ -107,14 +109,16 @@ def _from_file(args: argparse.Namespace) -> Batch:
 
 
 def _synthetic(args: argparse.Namespace) -> Batch:
-    if args.axes or args.variable:
-        raise ValueError("--axes and --variable describe a file; put its name before the options")
+    if args.axes or args.variable or args.conjugate:
+        raise ValueError("--axes, --variable and --conjugate describe a file; put its name first")
     given = dict(args.scenario) | {
         k: v for k in ("users", "power") if (v := vars(args)[k]) is not None
     }
     if given.get("user_antennas") == 1:
         given.setdefault("streams", 1)
-    drawn = Scenario(**given).draw(args.samples or 100, seed=args.seed, split="test")
+    scenario = Scenario(**given)
+    check_samples("--samples", args.samples or 100, scenario)
+    drawn = scenario.draw(args.samples or 100, seed=args.seed, split="test")
     defaults = {"streams": drawn.link.streams, "weights": drawn.link.weights}
     if "power" in given or not args.antenna_power:
         defaults["power"] = drawn.link.power
@@ -130,9 +134,9 @@ def _setting(text: str) -> tuple[str, Any]:
     if key not in _SCENARIO or not written:
         raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE for {', '.join(_SCENARIO)}")
     try:
-        value = json.loads(written)
-    except ValueError:
-        value = written
+        value = None if written.lower() in ("null", "none") else channel_setting(key, written)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{key}: {error}") from None
     # A scenario would pick one entry of such a list for the whole comparison.
     if isinstance(value, list) and "list[" in str(_SCENARIO[key].type):
         raise argparse.ArgumentTypeError(f"{key} takes one value; run a comparison for each")
@@ -142,11 +146,11 @@ def _setting(text: str) -> tuple[str, Any]:
 def _snrs(text: str) -> list[float]:
     try:
         if ":" in text:
-            first, step, last = map(float, text.split(":"))
+            first, step, last = map(parse_decibels, text.split(":"))
             points = min(math.floor((last - first) / step + 1e-9) + 1, 1001)
             values = [round(first + index * step, 9) for index in range(points)]
         else:
-            values = problem.numbers(text)
+            values = [parse_decibels(item) for item in text.strip("[] ").split(",")]
     except (ValueError, ArithmeticError):
         values = []
     if not 1 <= len(values) <= 1000 or not all(abs(value) <= 150 for value in values):

@@ -1,20 +1,17 @@
 """Methods side by side on the same channels, with confidence intervals on paired differences."""
 
-import math
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 from pathlib import Path
 from typing import Any
 
-import scipy.stats
-import torch
 from matplotlib.figure import Figure
-from torch import Tensor
 from tqdm import tqdm
 
 from unfold.channels import Batch
 from unfold.experiments.methods import Method
-from unfold.experiments.output import Row, format_rows
+from unfold.experiments.output import Row, format_rows, literal
+from unfold.experiments.scores import Scores, half_width, with_interval
 
 
 def compare(
@@ -32,10 +29,9 @@ def compare(
     rows = []
     with tqdm(total=len(points) * len(methods), desc="compare", unit="run", leave=False) as bar:
         for snr, batch in points.items():
-            reference = None
+            scores, reference = Scores(batch, per_antenna, stopping), None
             for method in methods:
-                solution = method.run(batch.estimate, per_antenna, stopping)
-                rate = batch.link.sum_rate(solution.precoder).double()
+                solution, rate, _ = scores.of(method)
                 reference = rate if reference is None else reference
                 unconverged = int((~solution.converged).sum())
                 row = {
@@ -57,34 +53,17 @@ def compare(
     return rows
 
 
-def half_width(values: Tensor) -> float:
-    """Half the 95% Student interval of the mean; NaN for a single draw.
-
-    Only the first axis counts as independent draws: subcarriers of one draw are correlated.
-    """
-    draws = torch.atleast_1d(values)
-    draws = draws.reshape(len(draws), -1).mean(-1)
-    if len(draws) < 2:
-        return math.nan
-    return float(scipy.stats.t.ppf(0.975, len(draws) - 1) * draws.std().item() / len(draws) ** 0.5)
-
-
 def format_table(rows: Sequence[Row]) -> str:
     """The rows as a Markdown table."""
-
-    def interval(row: Row, key: str, sign: str = "") -> str:
-        width = row[f"{key}_ci95"]
-        return f"{row[key]:{sign}.4f}" + ("" if math.isnan(width) else f" +- {width:.4f}")
-
     return format_rows(
         [
             {
                 "SNR (dB)": f"{row['snr_db']:.4g}",
                 "method": row["method"],
-                "sum rate": interval(row, "rate"),
+                "sum rate": with_interval(row["rate"], row["rate_ci95"], ".4f"),
                 "difference": "reference"
                 if row["method"] == row["reference"]
-                else interval(row, "difference", "+"),
+                else with_interval(row["difference"], row["difference_ci95"], "+.4f"),
                 "iterations": f"{row['iterations']:.1f}",
                 "not converged": "" if row["unconverged"] is None else row["unconverged"],
             }
@@ -100,7 +79,7 @@ def draw(rows: Sequence[Row]) -> Figure:
     for name, marker in zip(dict.fromkeys(row["method"] for row in rows), cycle("osD^vPX")):
         curve = {key: [row[key] for row in rows if row["method"] == name] for key in rows[0]}
         style = {"marker": marker, "fillstyle": "none"}
-        left.plot(curve["snr_db"], curve["rate"], label=name.replace("$", r"\$"), **style)
+        left.plot(curve["snr_db"], curve["rate"], label=literal(name), **style)
         right.errorbar(
             curve["snr_db"], curve["difference"], curve["difference_ci95"], capsize=3, **style
         )

@@ -1,43 +1,51 @@
 """Precoding methods named by text, such as `rzf`, `rwmmse:6` or `papc:accelerated`."""
 
+import pkgutil
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from tqdm import tqdm
 
-import unfold
-from unfold.downlink import Downlink
+from unfold import linear, solvers
+from unfold.downlink import Downlink, checks
+from unfold.io import models
 from unfold.solvers import Solution, Solver
 
-SOLVERS: dict[str, type[Solver]] = {
-    "rwmmse": unfold.RWMMSE,
-    "wmmse": unfold.WMMSE,
-    "papc": unfold.PAPCWMMSE,
-    "dual-papc": unfold.DualPAPCWMMSE,
+# A line in one of these tables gives a method its name in every command.
+SOLVERS: dict[str, Callable[..., Solver]] = {
+    "rwmmse": solvers.RWMMSE,
+    "wmmse": solvers.WMMSE,
+    "papc": solvers.PAPCWMMSE,
+    "dual-papc": solvers.DualPAPCWMMSE,
 }
 LINEAR: dict[str, Callable[..., Tensor]] = {
-    "mrt": unfold.mrt,
-    "zf": unfold.zf,
-    "rzf": unfold.rzf,
-    "ezf": unfold.ezf,
+    "mrt": linear.mrt,
+    "zf": linear.zf,
+    "rzf": linear.rzf,
+    "ezf": linear.ezf,
 }
+_MOST_DEPTH = 10**6
+_CHUNK_ENTRIES = 2**22  # of the matrices that one call of a model works on
 
 
 @dataclass
 class Method:
-    """A closed form, or a solver run for `depth` iterations or else to convergence."""
+    """A function or a module to call, or a solver run for `depth` iterations or to convergence."""
 
     name: str
-    rule: Solver | Callable[..., Tensor]
+    rule: Callable[[Downlink], Tensor]
     depth: int | None = None
     accelerate: bool = False
-    equal_power: bool = False
+    as_trained: bool = False  # call a solver as training did, rather than through `solve`
 
     @property
     def per_antenna(self) -> bool:
-        return isinstance(self.rule, Solver) and self.rule.per_antenna
+        return is_per_antenna(self.rule)
 
     @property
     def tests_convergence(self) -> bool:
@@ -50,39 +58,123 @@ class Method:
     def run(
         self, link: Downlink, per_antenna: bool, stopping: dict, progress: bool = False
     ) -> Solution:
-        """Precode, within the antennas' budgets if `per_antenna`; `stopping` goes to `solve`."""
-        if isinstance(self.rule, Solver):
+        """Precode, within the antennas' budgets if `per_antenna`; `stopping` goes to `solve`.
+
+        A precoder over the method's own budget is an error, and so is a rate that is not finite.
+        """
+        if isinstance(self.rule, nn.Module):
+            self.rule.to(link.channel.device)
+        if isinstance(self.rule, Solver) and not self.as_trained:
             if self.depth is not None:
                 stopping = {"tol": 0, "max_iter": self.depth}
-            solver = self.rule.to(link.channel.device)
-            found = solver.solve(link, accelerate=self.accelerate, progress=progress, **stopping)
-            precoder, iterations, converged = found.precoder, found.iterations, found.converged
+            found = self.rule.solve(link, accelerate=self.accelerate, progress=progress, **stopping)
         else:
-            precoder = self.rule(link, equal_power=self.equal_power)
-            iterations = precoder.new_zeros(link.batch_shape, dtype=torch.long)
-            converged = torch.ones_like(iterations, dtype=torch.bool)
+            found = self._call(link, progress)
+        link.budget(self.per_antenna).check(found.precoder, self.name)
         if per_antenna and not self.per_antenna:
-            precoder = link.scale_to_antenna_power(precoder)
+            precoder = link.scale_to_antenna_power(found.precoder)
+            found = found._replace(precoder=precoder, rate=link.sum_rate(precoder))
+        check_rate(found.rate, self.name)
+        return found
+
+    def _call(self, link: Downlink, progress: bool) -> Solution:
+        flat, (users, user_antennas, antennas) = link.flatten(), link.channel.shape[-3:]
+        size = max(
+            _CHUNK_ENTRIES // (users * user_antennas * (users * user_antennas + antennas)), 1
+        )
+        precoder = flat.channel.new_empty(len(flat), antennas, sum(link.streams))
+        for first in tqdm(range(0, len(flat), size), disable=not progress or len(flat) <= size):
+            part = flat[first : first + size]
+            precoder[first : first + size] = check_shape(self.rule(part), part, self.name)
+        precoder = precoder.reshape(*link.batch_shape, *precoder.shape[1:])
+        iterations = precoder.new_full(link.batch_shape, self.depth or 0, dtype=torch.long)
+        converged = torch.full_like(iterations, self.depth is None, dtype=torch.bool)
         return Solution(precoder, link.sum_rate(precoder), iterations, converged)
 
 
+def is_per_antenna(rule: object) -> bool:
+    return bool(getattr(rule, "per_antenna", False))
+
+
+def depth_of(model: object) -> int | None:
+    """A model's number of layers, if it tells."""
+    layers = getattr(model, "layers", None)
+    return layers if isinstance(layers, int) else None
+
+
+def check_shape(precoder: Any, link: Downlink, name: str) -> Tensor:
+    shape = (*link.batch_shape, link.channel.shape[-1], sum(link.streams))
+    if not isinstance(precoder, Tensor) or precoder.shape != shape:
+        found = tuple(precoder.shape) if isinstance(precoder, Tensor) else type(precoder).__name__
+        raise ValueError(f"{name} must return a precoder [..., M, D] = {shape}, got {found}")
+    return precoder
+
+
+def check_rate(rate: Tensor, name: str) -> None:
+    if not rate.isfinite().all():
+        raise ValueError(
+            f"the rate of {name} is NaN or infinite on {int((~rate.isfinite()).sum())} samples; "
+            "check the units of the channel, the noise and the power"
+        )
+
+
+def solver_name(model: object) -> str | None:
+    """The name in `SOLVERS` of the algorithm that `model` unfolds, if it is exactly one of them."""
+    for name, build in SOLVERS.items():
+        same_class = type(model) is getattr(build, "func", build)
+        if same_class and is_per_antenna(build()) == is_per_antenna(model):
+            return name
+    return None
+
+
+def import_object(path: str) -> Any:
+    """What a path such as `my_module.Class` names, with the module imported."""
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(
+            f"cannot import {path} ({error}); its module must be installed, or in this folder"
+        ) from None
+
+
 def parse_method(text: str) -> Method:
-    """A classic method: SOLVER[:ITERATIONS][:accelerated] or LINEAR[:equal-power]."""
-    name = text.lower()
-    if (match := re.fullmatch(r"(\w+)(:equal-power)?", name)) and match[1] in LINEAR:
-        return Method(name, LINEAR[match[1]], equal_power=bool(match[2]))
-    match = re.fullmatch(r"([\w-]+)(?::([1-9]\d*))?(:accelerated)?", name)
-    if match and match[1] in SOLVERS:
-        depth = int(match[2]) if match[2] else None
-        return Method(name, SOLVERS[match[1]](), depth, accelerate=bool(match[3]))
+    """SOLVER[:ITERATIONS][:accelerated], LINEAR[:equal-power], or a class or function by path."""
+    head, colon, options = text.strip().partition(":")
+    own = re.fullmatch(r"\w+(\.\w+)+", head) and not head.endswith((".pt", ".ckpt"))
+    head, options = head if own else head.lower(), colon + options.lower()
+    if head in LINEAR and options in ("", ":equal-power"):
+        return Method(head + options, partial(LINEAR[head], equal_power=bool(options)))
+    match = re.fullmatch(r"(?::([1-9]\d*))?(:accelerated)?", options)
+    if match and (own or head in SOLVERS):
+        depth = int(match[1]) if match[1] else None
+        checks.check_count(f"the iterations of {head}", depth or 0, 0, _MOST_DEPTH)
+        rule = _build(import_object(head)) if own else SOLVERS[head]()
+        if isinstance(rule, Solver):
+            return Method(head + options, rule, depth, accelerate=bool(match[2]))
+        if options or not callable(rule):
+            raise ValueError(
+                f"{text} must be a Solver, or without options a module or function of a link"
+            )
+        return Method(head, rule, depth_of(rule))
     raise ValueError(
-        f"unknown method {text!r}; use {'|'.join(SOLVERS)}[:ITERATIONS][:accelerated] or "
-        f"{'|'.join(LINEAR)}[:equal-power], and --model for a trained model"
+        f"unknown method {text!r}; use {'|'.join(SOLVERS)}[:ITERATIONS][:accelerated], "
+        f"{'|'.join(LINEAR)}[:equal-power] or my_module.Class, and --model for a trained model"
     )
+
+
+def _build(found: Any) -> Any:
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)  # an untrained network is the same in every run
+        rule = found() if isinstance(found, type) else found
+    return rule.eval() if isinstance(rule, nn.Module) else rule
 
 
 def load_method(text: str) -> Method:
     """A trained model: its layers alone, or with `:converged` exact iterations after them."""
-    source = text.removesuffix(":converged")
-    model = unfold.load(source)
-    return Method(f"learned {text}", model, model.layers if source == text else None)
+    source = re.sub(r"(?i):converged$", "", text)
+    model = models.load(source)
+    if source == text:
+        return Method(f"learned {text}", model, depth_of(model), as_trained=True)
+    if not isinstance(model, Solver):
+        raise ValueError(f"{source} holds no Solver, so it cannot iterate; drop :converged")
+    return Method(f"learned {text}", model)

@@ -25,6 +25,16 @@ def save_figure(figure: Figure, stem: str | os.PathLike[str]) -> None:
             figure.savefig(scratch, dpi=150, bbox_inches="tight")
 
 
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text.rstrip("\n") + "\n", encoding="utf-8")
+
+
+def literal(label: str) -> str:
+    """`label` as Matplotlib must be given it, so that it sees no formula."""
+    return label.replace("$", r"\$")
+
+
 def write_csv(path: str | os.PathLike[str], rows: Sequence[Mapping[str, Any]]) -> None:
     """Write one line per row, with a last column `format_version`; absent values stay empty."""
     columns = dict.fromkeys([*(key for row in rows for key in row), "format_version"])
@@ -40,9 +50,9 @@ def format_rows(rows: Sequence[Mapping[str, Any]]) -> str:
     def text(value: Any) -> str:
         if value is None or value != value:
             return "-"
-        return f"{value:.6g}" if isinstance(value, float) else str(value)
+        return f"{value:.6g}" if isinstance(value, float) else str(value).replace("|", "&#124;")
 
-    lines = [list(rows[0]), *([text(value) for value in row.values()] for row in rows)]
+    lines = [list(map(text, rows[0])), *([text(value) for value in row.values()] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     aligned = ([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])] for line in lines)
@@ -53,5 +63,5 @@ def plot_curves(axes: Axes, rows: Sequence[Row], name: str, x: str, y: str) -> N
     """A labelled curve of `y` against `x` for each value of the column `name`."""
     for label, marker in zip(dict.fromkeys(row[name] for row in rows), cycle("osD^vPX")):
         points = zip(*((row[x], row[y]) for row in rows if row[name] == label), strict=True)
-        axes.plot(*points, marker=marker, fillstyle="none", label=label.replace("$", r"\$"))
+        axes.plot(*points, marker=marker, fillstyle="none", label=literal(label))
     axes.grid(alpha=0.3)

@@ -1,4 +1,4 @@
-"""Model files: a solver's class, arguments and parameters, as plain data and tensors."""
+"""Model files: a module's class, arguments and parameters, as plain data and tensors."""
 
 import json
 import operator
@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor, nn
 
+from unfold.io.arguments import constructor_arguments
 from unfold.io.atomic import atomic_path
 from unfold.solvers import Solver
 from unfold.solvers.controls import controller_path
@@ -18,23 +20,23 @@ FORMAT_VERSION = 1
 KEY = "unfold"
 """The entry of a model file, or of a training checkpoint, that describes the solver."""
 
-_SHIPPED = {
-    name: Path(__file__).parents[1] / "models" / f"{name}.pt" for name in ("rwmmse", "papc")
-}
+# A file may name a precoder, but not have these libraries' classes built from its data.
+_NO_PRECODERS = ("torch.", "lightning.", "pytorch_lightning.", "torchmetrics.", "unfold.training.")
 
 
-def save(solver: Solver, path: str | os.PathLike[str]) -> None:
-    """Write `solver` to a file that `load` opens."""
+def save(solver: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write `solver`, or any module from link to precoder, to a file that `load` opens."""
+    entry = describe(solver, settings(solver))
     with atomic_path(path) as scratch, scratch.open("wb") as file:
-        torch.save({KEY: describe(solver)}, file)
+        torch.save({KEY: entry}, file)
 
 
-def load(path: str | os.PathLike[str]) -> Solver:
-    """Open a checkpoint of `train.py`, a file of `save`, or the shipped "rwmmse" or "papc".
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a checkpoint of training, a file of `save`, or a shipped model such as "rwmmse".
 
     No code is unpickled or imported: a model of your own class opens once you have imported it.
     """
-    file = _SHIPPED.get(path, path) if isinstance(path, str) else path
+    file = shipped().get(path.lower(), path) if isinstance(path, str) else path
     entry = read_checkpoint(file)[KEY]
     try:
         return _rebuild(entry)
@@ -43,27 +45,52 @@ def load(path: str | os.PathLike[str]) -> Solver:
         raise ValueError(f"cannot load the checkpoint {file}: {cause}") from None
 
 
-def describe(solver: Solver) -> dict[str, Any]:
+def shipped() -> dict[str, Path]:
+    return {file.stem: file for file in sorted(Path(__file__).parents[1].glob("models/*.pt"))}
+
+
+def uncompiled(module: nn.Module) -> nn.Module:
+    """The module inside the wrapper of `torch.compile`, if there is one."""
+    return getattr(module, "_orig_mod", module)
+
+
+def settings(solver: nn.Module) -> str:
+    """The arguments that build `solver` again, as JSON; a TypeError if it cannot be saved."""
+    solver = uncompiled(solver)
+    refusal = f"cannot save {type(solver).__name__}"
+    if type(solver).__module__.startswith(_NO_PRECODERS):
+        raise TypeError(f"{refusal}: pass a solver, or a module of a class of your own")
+    arguments = constructor_arguments(solver)
     try:
-        settings = json.dumps(solver.constructor_arguments, default=operator.index)
+        return json.dumps(arguments, default=operator.index)
     except TypeError as error:
         raise TypeError(
-            f"cannot save {type(solver).__name__}: its arguments must be numbers, strings or lists "
-            f"({error})"
+            f"{refusal}: its arguments must be numbers, strings or lists ({error})"
         ) from None
-    return {
+
+
+def describe(solver: nn.Module, settings: str | None) -> dict[str, Any]:
+    """The entry for `KEY`. Without `settings`, it keeps the parameters but cannot be rebuilt."""
+    solver = uncompiled(solver)
+    entry = {
         "format_version": FORMAT_VERSION,
         "class": _class_path(type(solver)),
         "settings": settings,
-        "parameters": {name: tensor.cpu().clone() for name, tensor in solver.state_dict().items()},
+        "parameters": {
+            name: value.cpu().clone() if isinstance(value, Tensor) else value
+            for name, value in solver.state_dict().items()
+        },
     }
+    if type(solver).__module__ == "__main__":  # which other programs import by its file's name
+        entry["script"] = Path(getattr(sys.modules["__main__"], "__file__", "")).stem
+    return entry
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     """All that a checkpoint holds, once it is known to be whole and of a known version."""
     if not Path(path).is_file():
         raise FileNotFoundError(
-            f"no checkpoint file at {path}; pass a .ckpt file, or one of {', '.join(_SHIPPED)}"
+            f"no checkpoint file at {path}; pass a .ckpt file, or one of {', '.join(shipped())}"
         )
     try:
         # torch.load does not verify the archive's checksums.
@@ -89,26 +116,53 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _class_path(cls: type) -> str:
-    # The library's own solvers are stored under their public names, so their files may move.
-    module = "unfold" if cls.__module__.startswith("unfold.") else cls.__module__
-    return f"{module}.{cls.__qualname__}"
+    # The library's own classes are stored under their public names, so their files may move.
+    public = (
+        name for name in ("unfold.baselines", "unfold") if cls.__module__.startswith(name + ".")
+    )
+    return f"{next(public, cls.__module__)}.{cls.__qualname__}"
 
 
-def _subclasses(cls: type[Solver]) -> list[type[Solver]]:
-    return [found for child in cls.__subclasses__() for found in (child, *_subclasses(child))]
+def subclasses(cls: type) -> list[type]:
+    children: list[type] = cls.__subclasses__()
+    return [found for child in children for found in (child, *subclasses(child))]
 
 
-def _rebuild(entry: dict[str, Any]) -> Solver:
-    known = {_class_path(cls): cls for cls in _subclasses(Solver)}
-    if entry["class"] not in known:
-        raise ValueError(f"it holds a {entry['class']}; import that class first")
-    settings = json.loads(entry["settings"])
-    learn = settings.get("learn")
-    if learn not in (None, "scalars", "adaptive") and controller_path(learn)[0] not in sys.modules:
-        raise ValueError(f"it uses the controller {learn}; import that class first")
+def _imported_class(entry: dict[str, Any]) -> type:
+    classes = [cls for cls in subclasses(nn.Module) if not cls.__module__.startswith(_NO_PRECODERS)]
+    known = {_class_path(cls): cls for cls in classes}
+    path = entry["class"].replace("__main__", entry.get("script") or "__main__", 1)
+    if found := known.get(path, known.get(entry["class"])):
+        return found
+    raise ValueError(f"it holds a {path}; {_import_first(path.rpartition('.')[0])}")
+
+
+def _import_first(module: str) -> str:
+    return f"import that class first (on the command line: --import {module})"
+
+
+def _rebuild(entry: dict[str, Any]) -> nn.Module:
+    kind = _imported_class(entry)
+    if entry["settings"] is None:
+        raise ValueError(
+            f"it lacks the arguments of {kind.__name__}; build one, and pass it to "
+            "Task.load_from_checkpoint(path, solver=...)"
+        )
+    arguments = json.loads(entry["settings"])
+    learn = arguments.get("learn") if issubclass(kind, Solver) else None
+    if learn not in (None, "scalars", "adaptive"):
+        module = controller_path(str(learn))[0]
+        if module not in sys.modules:
+            raise ValueError(f"it uses the controller {learn}; {_import_first(module)}")
     with torch.random.fork_rng(devices=[]):  # loading must not shift the caller's random numbers
-        solver = known[entry["class"]](**settings)
-    solver.load_state_dict(entry["parameters"], assign=True)
+        solver = kind(**arguments)
+    for name, tensor in solver.state_dict(keep_vars=True).items():
+        if isinstance(saved := entry["parameters"].get(name), Tensor):
+            tensor.data = tensor.data.to(saved.dtype)  # in place, so that tied weights stay tied
+    solver.load_state_dict(entry["parameters"])
     if not all(parameter.isfinite().all() for parameter in solver.parameters()):
         raise ValueError("it has NaN or infinite parameters; use an earlier checkpoint")
+    if not isinstance(solver, Solver):
+        solver.constructor_arguments = arguments
+        solver.eval()
     return solver

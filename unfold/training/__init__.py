@@ -1,5 +1,15 @@
-"""Training on Lightning: `python train.py` and `unfold train`."""
+"""Training on Lightning: a module, a data module and a report callback."""
 
-from unfold.training.command import main
+import pkgutil
 
-__all__ = ["main"]
+from unfold.training.data import ChannelFile, Channels
+from unfold.training.report import Report
+from unfold.training.task import Task
+
+__all__ = ["ChannelFile", "Channels", "Report", "Task", "main"]
+
+
+def main(args: list[str] | None = None) -> None:
+    """Train as `python train.py` does; `args` defaults to the command line."""
+    # By name, because the commands import this package.
+    pkgutil.resolve_name("unfold.cli:train")(args)

@@ -1,18 +1,27 @@
 """Where the channels of a run come from. A batch depends only on (seed, split, step, rank)."""
 
+import copy
+import math
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from unfold.channels import Batch, Range, Scenario, Split, generator, with_estimation_error
 from unfold.downlink import Downlink, checks
+from unfold.experiments.scores import check_samples
 from unfold.io.channels import read_channels, warn_if_absurd_snr
 from unfold.io.units import parse_power
 
 # Held-out channels come in groups, so that a mixed scenario shows many sizes.
 _GROUP = 32
+_EPOCH_STEPS = 25
 
 
 @dataclass
@@ -20,9 +29,9 @@ class ChannelFile:
     """Train on a file instead of the scenario.
 
     Args:
-        path: a .mat, .npy, .npz, .h5 or .pt file.
+        path: any file that `read_channels` opens.
         axes: its axes, as for `read_channels`. The first sample axis is split.
-        variable: which array to read, if the file holds several.
+        variable: which array to read, if the file holds several; or its real and imaginary parts.
         users: draw the file's pool of users into groups of this size.
         noise: in watts, or with a unit, as -100dBm. Give this or `snr_db`.
         snr_db: the paper's SNR, a number or a range [low, high].
@@ -32,13 +41,14 @@ class ChannelFile:
         weights: one priority per user.
         estimation_error_db: error added to what the precoder sees, relative to the channel.
         held_out: the share of samples for validation, and again for the test.
+        conjugate: for a file in which user k receives `h^H x`.
     """
 
     path: str | None = None
     axes: str | None = None
-    variable: str | None = None
+    variable: str | list[str] | None = None
     users: int | None = None
-    noise: float | str | None = None
+    noise: float | str | list[float | str] | None = None
     snr_db: Range | None = None
     power: float | str | None = None
     antenna_power: float | str | list[float | str] | None = None
@@ -46,15 +56,19 @@ class ChannelFile:
     weights: list[float] | None = None
     estimation_error_db: float | None = None
     held_out: float = 0.1
+    conjugate: bool = False
 
     def read(self, seed: int) -> Downlink:
         if self.path is None or (self.noise is None) == (self.snr_db is None):
             raise ValueError("data.file needs a path, and either noise or snr_db")
         if not 0 < self.held_out < 0.5:
             raise ValueError(f"data.file.held_out must be between 0 and 0.5, got {self.held_out}")
+        # The same bounds hold for a file as for a scenario.
+        Scenario(snr_db=self.snr_db or 0, estimation_error_db=self.estimation_error_db)
         watts = np.vectorize(lambda value: parse_power(str(value)))
+        options: dict[str, Any] = {"users": self.users, "seed": seed, "conjugate": self.conjugate}
         link = Downlink(
-            read_channels(self.path, self.axes, self.variable, users=self.users, seed=seed),
+            read_channels(self.path, self.axes, self.variable, **options),
             1.0 if self.noise is None else watts(self.noise),
             None if self.power is None else watts(self.power),
             streams=self.streams,
@@ -82,27 +96,37 @@ class Channels(LightningDataModule):
         validation_size: channels that choose the best checkpoint.
         test_size: channels for the final table.
         seed: seeds the channels, and the split of a file.
+        num_workers: processes that prefetch the training batches.
     """
 
     def __init__(
         self,
-        scenario: Scenario,
-        file: ChannelFile,
+        scenario: Scenario = Scenario(),  # noqa: B008
+        file: ChannelFile = ChannelFile(),  # noqa: B008
         batch_size: int = 8,
         batch_entries: int | None = None,
         validation_size: int = 128,
         test_size: int = 512,
         seed: int = 0,
+        num_workers: int = 0,
     ) -> None:
         super().__init__()
+        if not isinstance(scenario, Scenario) or not isinstance(file, ChannelFile):
+            raise TypeError(
+                "Channels takes a Scenario, or file=ChannelFile(...); to train on a Downlink, "
+                "pass DataLoader(link, batch_size=8) to the trainer"
+            )
         self.scenario, self.file, self.dtype = scenario, file, torch.complex64
         self.seed = checks.check_count("data.seed", seed, 0)
         self.batch_size = checks.check_count("data.batch_size", batch_size, 1)
-        self.batch_entries = batch_entries
+        self.batch_entries, self._resumed_step = batch_entries, 0
+        self.num_workers = checks.check_count("data.num_workers", num_workers, 0)
         self.sizes = {
             "validation": checks.check_count("data.validation_size", validation_size, 1),
             "test": checks.check_count("data.test_size", test_size, 1),
         }
+        for name, size in (self.sizes | {"batch": batch_size}).items():
+            check_samples(f"data.{name}_size", size, None if file.path else scenario)
         self.pool = None if file == ChannelFile() else file.read(seed)
         if self.pool is not None:
             # Whole draws are held out: the subcarriers of one draw are nearly the same channel.
@@ -112,12 +136,54 @@ class Channels(LightningDataModule):
             parts = np.split(numbers[order], [count, 2 * count])
             names = ("test", "validation", "train")
             self.samples = {name: part.T.flatten() for name, part in zip(names, parts, strict=True)}
-            self.pool = self.pool.flatten()
+            self.sizes = {k: min(size, len(self.samples[k])) for k, size in self.sizes.items()}
+            self.pool, self._held_out_draws = self.pool.flatten(), count
 
-    def train_dataloader(self) -> range:
-        """Only counts: the task draws each batch from its step, so resuming needs no state."""
+    def setup(self, stage: str) -> None:
         assert self.trainer is not None
-        return range(max(self.trainer.max_steps, 1) * self.trainer.accumulate_grad_batches)
+        self.dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
+        self._resumed_step = 0
+
+    def state_dict(self) -> dict[str, int]:
+        return {"step": self.trainer.global_step if self.trainer else 0}
+
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+        self._resumed_step = state_dict["step"]  # workers may start before the trainer knows it
+
+    def train_dataloader(self) -> DataLoader:
+        """Fresh batches without end, so an epoch is only the stretch between validations."""
+        length, trainer = _EPOCH_STEPS, self.trainer
+        if trainer is not None:
+            parts = trainer.accumulate_grad_batches
+            interval = getattr(trainer, "val_check_interval", None)  # unset if it is a time
+            if trainer.check_val_every_n_epoch is None and trainer.max_steps > 0:
+                length = trainer.max_steps * parts
+            else:
+                unit = math.lcm(parts, interval if isinstance(interval, int) else 1)
+                length = unit * math.ceil(length * parts / unit)
+        return _loader(self, "train", length, self.num_workers)
+
+    def val_dataloader(self) -> DataLoader:
+        return _loader(self, "validation", math.ceil(self.sizes["validation"] / _GROUP))
+
+    def test_dataloader(self) -> DataLoader:
+        return _loader(self, "test", math.ceil(self.sizes["test"] / _GROUP))
+
+    def predict_dataloader(self) -> DataLoader:
+        return self.test_dataloader()
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        if isinstance(batch, Batch):
+            return moved(batch, device)
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+
+    def next_batch_number(self) -> int:
+        if self.trainer is None:
+            return 0
+        step = max(self.trainer.global_step, self._resumed_step)
+        return step * self.trainer.accumulate_grad_batches
 
     def training_batch(self, step: int, rank: int) -> Batch:
         size = self.batch_size
@@ -126,12 +192,27 @@ class Channels(LightningDataModule):
             size = min(size, max(self.batch_entries // entries, 4))
         return self._draw("train", step, rank, size)
 
+    def held_out_batch(self, split: Split, number: int) -> Batch:
+        return self._draw(split, number, 0, min(_GROUP, self.sizes[split] - number * _GROUP))
+
     def held_out(self, split: Split) -> list[Batch]:
-        size = self.sizes[split]
-        if self.pool is not None:
-            size = min(size, len(self.samples[split]))
-        firsts = enumerate(range(0, size, _GROUP))
-        return [self._draw(split, step, 0, min(_GROUP, size - first)) for step, first in firsts]
+        return [self.held_out_batch(split, n) for n in range(math.ceil(self.sizes[split] / _GROUP))]
+
+    def draws(self, split: Split) -> Tensor:
+        """For each held-out sample, the number of the independent draw that it belongs to."""
+        numbers = torch.arange(self.sizes[split])
+        return numbers if self.pool is None else numbers % self._held_out_draws
+
+    def __str__(self) -> str:
+        if self.file.path is not None:
+            snr = self.file.snr_db
+            return self.file.path + (f", noise {self.file.noise}" if snr is None else f", {snr} dB")
+        usual, given = vars(Scenario()), dict(vars(self.scenario))
+        sizes = "{model} M={antennas} K={users} N={user_antennas} d={streams}, {snr_db} dB"
+        rest = [k for k in given if given[k] != usual[k] and f"{{{k}}}" not in sizes]
+        if any(isinstance(value, list) for value in given.values()):
+            return f"mixed channels, {given['snr_db']} dB"
+        return ", ".join([sizes.format(**given), *(f"{k}={given[k]}" for k in rest)])
 
     def _draw(self, split: Split, step: int, rank: int, size: int) -> Batch:
         if self.pool is None:
@@ -151,3 +232,86 @@ class Channels(LightningDataModule):
             low, high = np.broadcast_to(self.file.snr_db, 2)
             batch = batch.at_snr(torch.from_numpy(rng.uniform(low, high, size)))
         return batch
+
+
+class _Batches(Dataset):
+    """One process's batches of a split. Each process takes its share of every held-out batch."""
+
+    def __init__(self, channels: Channels, split: Split, length: int) -> None:
+        trainer = channels.trainer
+        self.rank, self.ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        self.channels, self.split, self.length = copy.copy(channels), split, length
+        self.channels.trainer = None  # workers need no copy of it
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, number: int) -> Batch:
+        if self.split == "train":
+            return self.channels.training_batch(number, self.rank)
+        batch = self.channels.held_out_batch(self.split, number)
+        return _apply(batch, lambda part: part[self.rank :: self.ranks])
+
+
+class _Numbers(DistributedSampler):
+    """Counts batches on from the trainer's step. Its class tells Lightning to leave it in place."""
+
+    def __init__(self, batches: _Batches, channels: Channels) -> None:
+        super().__init__(batches, num_replicas=1, rank=0, shuffle=False)
+        self.channels = channels if batches.split == "train" else None
+
+    def __iter__(self) -> Iterator[int]:
+        first = self.channels.next_batch_number() if self.channels else 0
+        return iter(range(first, first + len(self)))
+
+
+class _Resumable(DataLoader):
+    """Tells Lightning that it resumes exactly; the trainer's step is all the state there is."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        pass
+
+
+def _loader(channels: Channels, split: Split, length: int, workers: int = 0) -> DataLoader:
+    batches = _Batches(channels, split, length)
+    return (_Resumable if split == "train" else DataLoader)(
+        batches,
+        batch_size=1,
+        sampler=_Numbers(batches, channels),
+        collate_fn=operator.itemgetter(0),  # an item is a whole batch
+        num_workers=workers,
+        persistent_workers=workers > 0,
+        generator=torch.Generator(),  # leaves the global random numbers to the model
+    )
+
+
+def as_batch(batch: Any, precision: str) -> Batch:
+    """What a loader gave, as true and estimated links, in double if the trainer's precision is."""
+    if not isinstance(batch, Batch | Downlink):
+        raise TypeError(
+            f"a loader must yield a Downlink or a Batch, got {type(batch).__name__}; "
+            "use DataLoader(unfold.Downlink(channel, noise), batch_size=8)"
+        )
+    batch = batch if isinstance(batch, Batch) else Batch(batch, batch)
+    return _apply(batch, lambda part: part.to(torch.float64)) if precision == "64-true" else batch
+
+
+def moved(batch: Batch, device: torch.device) -> Batch:
+    """The batch on `device`, with one copy of each link, and without waiting for a GPU."""
+    if device.type == "cuda" and batch.link.channel.is_cpu:
+        return _apply(batch, lambda part: part.pin_memory().to(device, non_blocking=True))
+    return _apply(batch, lambda part: part.to(device))
+
+
+def flattened(batch: Batch) -> Batch:
+    """The same samples along one batch axis."""
+    return _apply(batch, lambda x: x.flatten(0, -2) if isinstance(x, Tensor) else x.flatten())
+
+
+def _apply(batch: Batch, change: Callable[[Any], Any]) -> Batch:
+    link = change(batch.link)
+    estimate = link if batch.estimate is batch.link else change(batch.estimate)
+    return Batch(link, estimate, None if batch.error_power is None else change(batch.error_power))

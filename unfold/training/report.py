@@ -1,146 +1,244 @@
-"""The table and the figures that end a run."""
+"""The callback that measures a model against its baselines, during training and after it."""
 
-from collections import defaultdict
+import copy
+import math
+import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
-from torch import Tensor
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch import Tensor, nn
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from unfold.channels import Batch
-from unfold.experiments.output import format_rows
-from unfold.solvers import Solver
-from unfold.solvers.controls import control_factor
-from unfold.training.evaluation import (
-    CONVERGED,
-    LEARNED,
-    REMEDY,
-    Evaluation,
-    baselines,
-    equal_depth_name,
-    learned_rates,
-)
+from unfold.experiments import report_figures
+from unfold.experiments.evaluation import Evaluation, Lineup
+from unfold.experiments.methods import depth_of, is_per_antenna, load_method, parse_method
+from unfold.experiments.output import save_figure, write_text
+from unfold.io import models
+from unfold.training.data import Channels, as_batch, flattened, moved
 
-_RATE = "Mean sum rate (bit/s/Hz)"
-_SNRS_DB = (-10, 0, 10, 20, 30, 40)
-_STYLES: dict[str, dict[str, Any]] = {
-    LEARNED: {"color": "C3", "marker": "o"},
-    "classic": {"color": "C0"},
-    "accelerated": {"color": "C2"},
-    CONVERGED: {"color": "k", "linestyle": "--"},
-    REMEDY: {"color": "C4", "linestyle": ":"},
-}
+_RATE = "1 validation/sum rate (bit per s per Hz)"
+_GAIN = "1 validation/gain over classic at equal depth"
+_BASELINES = "6 validation baselines/"
 
 
-def table(solver: Solver, result: Evaluation, skipped_steps: int) -> str:
-    """Markdown, which reads well in a terminal too."""
-    equal_depth = result.rates[equal_depth_name("classic", solver)]
-    rows = [("method", "sum rate", "gain at equal depth")]
-    for name, rates in result.rates.items():
-        gain = rates - equal_depth
-        spread = 1.96 * gain.std().item() / len(gain) ** 0.5 if len(gain) > 1 else torch.nan
-        label = f"{name}, {solver.layers} layers" if name == LEARNED else name
-        rows.append((label, f"{rates.mean():.3f}", f"{gain.mean():+.3f} +- {spread:.3f}"))
-    for name in ("classic", "accelerated"):
-        count = result.iterations_to_match(name)
-        shown = f"over {max(result.curves[name])}" if count is None else str(count)
-        rows.append((f"{name} iterations needed to match", shown, ""))
-    lines = format_rows([dict(zip(rows[0], row, strict=True)) for row in rows[1:]])
-    notes = (
-        f"{type(solver).__name__} on {len(equal_depth)} test channels, in bit/s/Hz, with 95% "
-        "intervals on paired differences.\n"
-        f'"Converged" uses momentum; {result.unconverged} samples hit its iteration limit.\n'
-        f"Training steps skipped for a non-finite gradient: {skipped_steps}."
-    )
-    return f"{lines}\n\n{notes}"
+class Report(Callback):
+    """Charts the validation rate against baselines, and ends `fit` with a test against them.
+
+    The test takes the best checkpoint by `validation_rate`, if one is kept, else the last weights.
+
+    Args:
+        methods: more rows and curves: methods as for `unfold compare`, checkpoints, or shipped
+            models as learned:rwmmse.
+        test: a loader of test channels. Default: the data module's, else the validation loader.
+        folder: for report.md and the figures. Default: the trainer's log folder.
+        name: heads the table and the figures.
+        settings: more columns for TensorBoard's HParams.
+    """
+
+    def __init__(
+        self,
+        methods: Sequence[str] = (),
+        test: Any = None,
+        folder: str | Path | None = None,
+        name: str | None = None,
+        settings: dict[str, Any] | None = None,
+    ) -> None:
+        self.methods = [
+            load_method(text.removeprefix("learned:"))
+            if re.search(r"^learned:|\.(ckpt|pt)(:converged)?$", text) or Path(text).is_file()
+            else parse_method(text)
+            for text in ([methods] if isinstance(methods, str) else methods)
+        ]
+        self.test, self.folder, self.name, self.settings = test, folder, name, settings or {}
+        self.text = ""
+        """The report in Markdown, once `fit` has ended."""
+        self._own_writer: SummaryWriter | None = None
+
+    def on_fit_start(self, trainer: Trainer, task: LightningModule) -> None:
+        self._lineup = Lineup(models.uncompiled(task.get_submodule("solver")), self.methods)
+        self._folder = Path(self.folder or trainer.log_dir or trainer.default_root_dir)
+        self._baselines: dict[str, float] = {}
+        self._sums = torch.zeros(len(self._lineup.baselines) + 1, dtype=torch.double)
+
+    def on_validation_batch_end(
+        self,
+        trainer: Trainer,
+        task: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if not _validates_fully(trainer) or self._baselines or dataloader_idx:
+            return
+        batch = flattened(as_batch(batch, trainer.precision))
+        if len(batch.link):
+            results = self._lineup.run(self._lineup.baselines, [batch]).values()
+            self._sums += torch.tensor([*(r.rates.sum() for r in results), len(batch.link)])
+
+    def on_validation_end(self, trainer: Trainer, task: LightningModule) -> None:
+        if not _validates_fully(trainer):
+            return
+        if not self._baselines:
+            *sums, count = trainer.strategy.reduce(self._sums.to(task.device), reduce_op="sum")
+            labels = zip(self._lineup.baselines, sums, strict=True)
+            self._baselines = {label: float(total / count) for label, total in labels}
+        metrics = trainer.callback_metrics
+        first_loader = "validation_rate/dataloader_idx_0"
+        rate = float(metrics[first_loader if first_loader in metrics else "validation_rate"])
+        scalars = {_RATE: rate, _GAIN: rate - self._baselines[self._lineup.equal_depth]}
+        scalars |= {_BASELINES + k.replace("/", " "): v for k, v in self._baselines.items()}
+        scalars["4 training/skipped steps"] = int(task.skipped_steps)  # type: ignore[arg-type]
+        controller = getattr(self._lineup.model, "controller", None)
+        for name, values in getattr(controller, "scalars", {}).items():
+            label = name if name == "momentum" else f"log {name}"
+            for layer, value in enumerate(values.tolist(), 1):
+                scalars[f"5 parameters/{label}, layer {layer}"] = value
+        self._log(trainer, scalars)
+
+    def on_train_start(self, trainer: Trainer, task: LightningModule) -> None:
+        if trainer.is_global_zero:
+            chart = ["Multiline", [re.escape(_RATE), _BASELINES]]
+            self._writer(trainer).add_custom_scalars({"validation": {"with baselines": chart}})
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
+        rate = trainer.callback_metrics.get("training_rate")
+        if every and trainer.global_step % every == 0 and rate is not None:
+            self._log(trainer, {"4 training/sum rate of the batch": float(rate)})
+
+    def on_fit_end(self, trainer: Trainer, task: LightningModule) -> None:
+        if not trainer.is_global_zero:
+            return
+        model, weights = self._chosen_model(trainer)
+        batches, draws, split = self._test_channels(trainer)
+        test = Evaluation(Lineup(model, self.methods), batches, draws)
+        columns = _columns(model, trainer, batches[0])
+        title = f"{_describe(model)} on {columns['Channels']}"
+        title = f"{self.name}: {title}" if self.name else title
+        self.text = (
+            f"{title}\n\n{test.table()}\n"
+            f"Tested with {weights} on {len(draws)} {split}.\n"
+            f"Training steps skipped for a non-finite gradient: {int(task.skipped_steps)}."  # type: ignore[arg-type]
+        )
+        write_text(self._folder / "report.md", self.text)
+        writer, step = self._writer(trainer), trainer.global_step
+        writer.add_text("test results", self.text, step)
+        self._log_results(trainer, test, columns | self.settings)
+        for stem, tag, draw in (
+            ("depth", "a. rate against layer or iteration", report_figures.rate_against_iteration),
+            ("snr", "b. rate against SNR", report_figures.rate_against_snr),
+            ("controls", "c. controls per layer", report_figures.controls_per_layer),
+        ):
+            if (figure := draw(test, title)) is not None:
+                writer.add_figure(f"2 test/{tag}", figure, step, close=False)
+                save_figure(figure, self._folder / stem)
+        writer.flush()
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        if self._own_writer is not None:
+            self._own_writer.close()
+            self._own_writer = None
+
+    def _chosen_model(self, trainer: Trainer) -> tuple[nn.Module, str]:
+        model = copy.deepcopy(self._lineup.model).to(trainer.strategy.root_device).eval()
+        for keeper in trainer.checkpoint_callbacks:
+            rule = (keeper.monitor, keeper.mode) if isinstance(keeper, ModelCheckpoint) else None
+            path = Path(getattr(keeper, "best_model_path", ""))
+            if rule == ("validation_rate", "max") and path.is_file():
+                checkpoint = models.read_checkpoint(path)
+                model.load_state_dict(checkpoint[models.KEY]["parameters"])
+                return model, f"the best checkpoint, of step {checkpoint['global_step']},"
+        return model, "the last weights"
+
+    def _test_channels(self, trainer: Trainer) -> tuple[list[Batch], Tensor, str]:
+        """Batches along one axis, the draw of each sample, and what to call them."""
+        data, loader, split = trainer.datamodule, self.test, "test channels"  # type: ignore[attr-defined]
+        if loader is None and isinstance(data, Channels):
+            batches, draws = data.held_out("test"), data.draws("test")
+        else:
+            if loader is None and data is not None and is_overridden("test_dataloader", data):
+                data.setup("test")
+                loader = data.test_dataloader()
+            if loader is None:
+                loader, split = (
+                    trainer.val_dataloaders,
+                    "validation channels, for want of a test set",
+                )
+                loader = loader[0] if isinstance(loader, list | tuple) else loader
+            batches = [as_batch(batch, trainer.precision) for batch in loader or ()]
+            if not batches:
+                raise ValueError("Report has no channels to test on; pass Report(test=loader)")
+            shapes = [batch.link.batch_shape or torch.Size([1]) for batch in batches]
+            sizes = [shape[1:].numel() for shape in shapes for _ in range(shape[0])]
+            draws = torch.repeat_interleave(torch.tensor(sizes))
+        device = trainer.strategy.root_device
+        return [moved(flattened(b), device) for b in batches], draws, split
+
+    def _log_results(self, trainer: Trainer, test: Evaluation, columns: dict[str, Any]) -> None:
+        lineup, writer = test.lineup, self._writer(trainer)
+        count = test.matches[lineup.classic]
+        final = {
+            "3 final/learned rate": test.rate,
+            "3 final/gain over classic": test.rate - test.means[lineup.equal_depth],
+            "3 final/classic rate at equal depth": test.means[lineup.equal_depth],
+            "3 final/classic converged rate": test.means[lineup.converged],
+            "3 final/classic iterations to match": math.inf if count is None else count,
+        }
+        columns = {k: v if isinstance(v, int | float) else str(v) for k, v in columns.items()}
+        for summary in hparams(columns, final):  # `add_hparams` would open another run
+            writer.file_writer.add_summary(summary)  # type: ignore[attr-defined]
+        for tag, value in final.items():
+            for step in sorted({0, trainer.global_step}):  # a line shows where a point does not
+                writer.add_scalar(tag, value, step)
+        for logger in trainer.loggers:
+            metrics = {"test_rate": test.rate}
+            if not isinstance(logger, TensorBoardLogger):
+                logger.log_hyperparams(columns)
+                metrics |= {tag.removeprefix("3 final/"): value for tag, value in final.items()}
+            logger.log_metrics(metrics, trainer.global_step)
+
+    def _log(self, trainer: Trainer, scalars: dict[str, float]) -> None:
+        if trainer.is_global_zero:
+            for tag, value in scalars.items():
+                self._writer(trainer).add_scalar(tag, value, trainer.global_step)
+
+    def _writer(self, trainer: Trainer) -> SummaryWriter:
+        """The trainer's own, so that a training is one run in TensorBoard, with one colour."""
+        for logger in trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                return logger.experiment
+        self._own_writer = self._own_writer or SummaryWriter(str(self._folder / "learned"))
+        return self._own_writer
 
 
-def rate_against_iteration(solver: Solver, result: Evaluation) -> Figure:
-    figure = Figure(figsize=(5.4, 3.7), layout="constrained")
-    axes = figure.subplots()
-    for name, curve in result.curves.items():
-        counts, rates, style = list(curve), list(curve.values()), _STYLES[name]
-        if name == LEARNED:  # the layers before the last may give up rate on purpose
-            axes.plot(
-                counts, rates, **style, alpha=0.3, markersize=3, label="learned, inner layers"
-            )
-            counts, rates = counts[-1:], rates[-1:]
-        axes.plot(counts, rates, label=name, **style)
-    for name in (CONVERGED, REMEDY):
-        if name in result.rates:
-            axes.axhline(result.rates[name].mean().item(), label=name, **_STYLES[name])
-    title = f"{type(solver).__name__} on {len(result.rates[LEARNED])} test channels"
-    if count := result.iterations_to_match("classic"):
-        rate = result.curves[LEARNED][solver.layers]
-        axes.plot([solver.layers, count], [rate, rate], ":", color="grey")
-        title += f":\n{solver.layers} layers match {count} iterations"
-    axes.set_xscale("symlog", linthresh=1, linscale=0.3)
-    longest = max(max(curve) for curve in result.curves.values())
-    ticks = [tick for tick in (0, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000) if tick <= longest]
-    axes.set(
-        title=title, xlabel="Layer or iteration", ylabel=_RATE, xticks=ticks, xlim=(0, longest)
-    )
-    axes.xaxis.set_major_formatter(ScalarFormatter())
-    axes.grid(alpha=0.3)
-    axes.legend()
-    return figure
+def _validates_fully(trainer: Trainer) -> bool:
+    whole = not trainer.sanity_checking or trainer.num_sanity_val_steps == math.inf
+    return whole and trainer.state.fn == "fit"
 
 
-def rate_against_snr(solver: Solver, batches: Sequence[Batch]) -> Figure:
-    means: dict[str, list[float]] = defaultdict(list)
-    for snr in _SNRS_DB:
-        moved = [batch.at_snr(snr) for batch in batches]
-        rates = baselines(solver, moved)[0] | {LEARNED: learned_rates(solver, moved)}
-        for name, values in rates.items():
-            means[name].append(values.mean().item())
-    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    reference = torch.tensor(means[equal_depth_name("classic", solver)])
-    for name, curve in means.items():
-        style = _STYLES.get(name) or _STYLES[name.partition(",")[0]]
-        left.plot(_SNRS_DB, curve, label=name, **style)
-        right.plot(_SNRS_DB, torch.tensor(curve) - reference, **style)
-    left.set(title=f"{sum(len(batch.link) for batch in batches)} test channels", ylabel=_RATE)
-    right.set(title="Gain at equal depth", ylabel="Difference (bit/s/Hz)")
-    for axes in (left, right):
-        axes.set_xlabel("SNR (dB)")
-        axes.grid(alpha=0.3)
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
-    return figure
+def _describe(model: nn.Module) -> str:
+    layers, learn = depth_of(model), getattr(model, "learn", None)
+    details = [layers and f"{layers} layers", learn, is_per_antenna(model) and "per antenna"]
+    listed = ", ".join(str(detail) for detail in details if detail)
+    return type(model).__name__ + (f" ({listed})" if listed else "")
 
 
-def controls_per_layer(solver: Solver, batch: Batch) -> Figure | None:
-    """What the controller sets in each layer: the median, and the range of most users."""
-    if solver.controller is None:
-        return None
-    layers = solver.layer_controls(batch.estimate)
-    names = list(dict.fromkeys(name for controls in layers for name in controls))
-    if not names:
-        return None
-    columns = 2 if len(names) <= 4 else 3
-    rows = -(-len(names) // columns)
-    figure = Figure(figsize=(2.7 * columns, 0.5 + 1.9 * rows), layout="constrained")
-    figure.suptitle(
-        "Learned controls: median and 10-90% of users;\ndashed is the classic iteration"
-    )
-    for place, name in enumerate(names, 1):
-        axes = figure.add_subplot(rows, columns, place)
-        values = torch.stack([_deciles(controls.get(name)) for controls in layers], 1)
-        neutral = 0 if name == "momentum" else 1
-        low, median, high = (control_factor(values) if neutral else values).tolist()
-        numbers = range(1, solver.layers + 1)
-        axes.fill_between(numbers, low, high, color="C3", alpha=0.2)
-        axes.plot(numbers, median, "o-", color="C3")
-        axes.axhline(neutral, color="k", linestyle="--", linewidth=1)
-        axes.set(title=f"{name} factor" if neutral else name, xlabel="Layer")
-        axes.set_yscale("log" if neutral and max(high) > 10 * min(low) else "linear")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return figure
-
-
-def _deciles(values: Tensor | None) -> Tensor:
-    if values is None:
-        return torch.zeros(3)
-    return values.float().cpu().flatten().quantile(torch.tensor([0.1, 0.5, 0.9]))
+def _columns(model: nn.Module, trainer: Trainer, batch: Batch) -> dict[str, Any]:
+    data = trainer.datamodule  # type: ignore[attr-defined]
+    sizes = "K={} N={} M={}".format(*batch.link.channel.shape[-3:])
+    return {
+        "Channels": str(data) if isinstance(data, Channels) else f"own channels, {sizes}",
+        "Layers": depth_of(model),
+        "Learn": getattr(model, "learn", None),
+        "Solver": type(model).__name__,
+        "Steps": trainer.global_step,
+    }

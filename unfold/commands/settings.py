@@ -1,0 +1,165 @@
+"""Settings as people type them, turned into the one spelling that the parser of `train` takes."""
+
+import inspect
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+from torch import nn
+
+from unfold.commands.config_files import load_yaml, read_config
+from unfold.experiments.methods import SOLVERS, import_object
+from unfold.io.models import subclasses
+from unfold.io.units import parse_decibels, parse_power, plain_minus
+from unfold.solvers import Solver
+
+_SECTIONS = ("model", "data", "trainer", "data.scenario", "data.file", "model.solver")
+_TEXT = ("name", "model.init_from", "data.file.path", "data.file.axes", "data.file.variable")
+_WITHOUT_VALUE = re.compile(r"-h|--help|--print_\w+|.*\.help")
+_Pairs = list[tuple[str, Any]]
+
+
+def channel_setting(name: str, value: Any) -> Any:
+    """A setting of a scenario or a file: units, lists with commas, and names in any case."""
+    if isinstance(value, list):
+        return [channel_setting(name, item) for item in value]
+    if not isinstance(value, str):
+        return value
+    items = plain_minus(value).strip("[]() ").split(",")
+    if name.endswith("_db") and value.count(":") == 1:
+        items = items[0].split(":") + items[1:]
+    if len(items) > 1:
+        return [channel_setting(name, item) for item in items]
+    if name.endswith("_db"):
+        return parse_decibels(items[0])
+    if name in ("noise", "power", "antenna_power"):
+        return parse_power(items[0])
+    loaded = _loaded(items[0])
+    return loaded.lower() if isinstance(loaded, str) else loaded
+
+
+def normalise(arguments: list[str]) -> list[str]:
+    """The same command line with configs inlined, and with the solver's class named first."""
+    pairs = [(flag, _flag_value(flag, text)) for flag, text in _pairs(arguments)]
+    leaves = [leaf for flag, value in pairs for leaf in _leaves(_key(flag), value)]
+    classes = [value for key, value in leaves if key == "model.solver.class_path"]
+    classes = classes or ["unfold.RWMMSE"]
+    pairs.insert(0, ("--model.solver", classes[0]))
+    given = {key.rpartition(".")[2] for key, _ in leaves if key.startswith("model.solver.")}
+    if "learn" not in given and _needs_a_controller(import_object(classes[-1])):
+        pairs.append(("--model.solver.learn", "scalars"))
+    return [flag if value is ... else f"{flag}={_spelled(value)}" for flag, value in pairs]
+
+
+def _pairs(arguments: list[str]) -> Iterator[tuple[str, Any]]:
+    """Each flag with its text, which may begin with a minus; `...` where there is none."""
+    rest = arguments[::-1]
+    while rest:
+        flag, equals, text = rest.pop().partition("=")
+        words = [text] if equals else []
+        while rest and not re.match(r"--|-[ch]$", rest[-1]) and not _WITHOUT_VALUE.fullmatch(flag):
+            if not flag.startswith("-") or (words and flag != "--report.methods"):
+                break
+            words.append(rest.pop())
+        yield flag, ",".join(words) if words else ...
+
+
+def _key(flag: str) -> str:
+    return "" if flag in ("--config", "-c") else flag.removeprefix("--")
+
+
+def _flag_value(flag: str, text: Any) -> Any:
+    if text is ... or _WITHOUT_VALUE.fullmatch(flag) or not flag.startswith("-"):
+        return text
+    if not (key := _key(flag)):
+        config = read_config(Path(text))
+        for name, count in Counter(name for name, _ in _leaves("", config)).items():
+            if count > 1:  # once nested, and once with dots
+                raise ValueError(f"{name} is given twice in {text}; keep one")
+        return _setting("", config)
+    return text if key in _TEXT else _setting(key, _loaded(text))
+
+
+def _loaded(text: str) -> Any:
+    try:
+        return load_yaml(text) if text.strip() and " #" not in text else text
+    except yaml.YAMLError:
+        return text
+
+
+def _setting(key: str, value: Any) -> Any:
+    name = key.rpartition(".")[2]
+    if key in _SECTIONS and isinstance(value, str) and value.endswith((".yaml", ".yml", ".json")):
+        value = read_config(Path(value))
+    if key == "model.solver" and isinstance(value, str):
+        value = {"class_path": value}
+    if isinstance(value, dict):
+        value = {k: _setting(f"{key}.{k}".lstrip("."), item) for k, item in value.items()}
+        return _named_solver(value) if key == "model.solver" else value
+    if key in _TEXT:
+        return str(value) if isinstance(value, int | float) else value
+    if key.startswith(("data.scenario.", "data.file.")):
+        try:
+            return channel_setting(name, value)
+        except ValueError as error:
+            raise ValueError(f"{key}: {error}") from None
+    if not isinstance(value, str):
+        return value
+    own_argument = key.startswith("model.solver.") and name != "layers"
+    if re.fullmatch(r"[-+]?\d+(:[\d.]+){1,2}", value) and not own_argument:
+        # The parser would read it in base 60.
+        raise ValueError(f"{key} cannot be {value}; give a number, or a time as DD:HH:MM:SS")
+    if key == "report.methods":
+        return [item.strip() for item in value.split(",")]
+    if key == "model.loss" or (key.startswith("model.solver.") and name == "learn"):
+        return value if "." in value else None if value.lower() == "none" else value.lower()
+    return value
+
+
+def _named_solver(solver: dict[str, Any]) -> dict[str, Any]:
+    """Resolve a method's name, or a class's short name, to its path and arguments."""
+    if not isinstance(path := solver.get("class_path"), str):
+        return solver
+    for name, build in SOLVERS.items():
+        kind: Any = getattr(build, "func", build)
+        if path.lower().replace("_", "-") in (name, kind.__name__.lower()):
+            module = "unfold.baselines" if ".baselines" in kind.__module__ else "unfold"
+            arguments = getattr(build, "keywords", {}) | (solver.get("init_args") or {})
+            return solver | {"class_path": f"{module}.{kind.__name__}", "init_args": arguments}
+    # A class that has been imported may go by its short name.
+    imported = [kind for kind in subclasses(Solver) if kind.__name__ == path]
+    if "." not in path and not imported:
+        raise ValueError(f"unknown solver {path!r}; use {', '.join(SOLVERS)} or my_module.Class")
+    return solver | ({"class_path": f"{imported[-1].__module__}.{path}"} if imported else {})
+
+
+def _needs_a_controller(kind: Any) -> bool:
+    """Whether this is a solver that by default has nothing to learn."""
+    if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
+        raise ValueError(f"model.solver must be an nn.Module class, got {kind!r}")
+    signature = inspect.signature(kind)
+    open_ended = any(each.kind == each.VAR_KEYWORD for each in signature.parameters.values())
+    if not issubclass(kind, Solver) or not ("learn" in signature.parameters or open_ended):
+        return False
+    try:
+        signature.bind()
+    except TypeError:  # it has required arguments
+        return getattr(signature.parameters.get("learn"), "default", None) is None
+    return not list(kind().parameters())
+
+
+def _leaves(key: str, value: Any) -> _Pairs:
+    if not isinstance(value, dict):
+        return [(key, value)]
+    return [leaf for k, item in value.items() for leaf in _leaves(f"{key}.{k}".lstrip("."), item)]
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    # As ASCII for any locale, with YAML's escapes: JSON's would split an emoji in two.
+    return json.dumps(value, ensure_ascii=False).encode("ascii", "backslashreplace").decode()

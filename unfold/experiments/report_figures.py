@@ -1,0 +1,117 @@
+"""The figures of a training report."""
+
+import textwrap
+from itertools import cycle
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from torch import Tensor
+
+from unfold.experiments.evaluation import Evaluation
+from unfold.experiments.output import literal
+from unfold.solvers import Solver
+from unfold.solvers.controls import control_factor
+
+_RATE = "Mean sum rate (bit/s/Hz)"
+_SNRS_DB = (-10, 0, 10, 20, 30, 40)
+_LEARNED: dict[str, Any] = {"color": "C3", "marker": "o", "zorder": 3}
+_COLOURS = ("C0", "C2", "C1", "C4", "C5", "C9", "C6", "C8", "C7")
+
+
+def rate_against_iteration(test: Evaluation, title: str) -> Figure:
+    lineup, colours = test.lineup, cycle(_COLOURS)
+    counts = {k: n for k, n in test.matches.items() if not lineup.iterations[k].accelerate}
+    # Of all the plain iterations, the headline names the one that needs the fewest.
+    fewest = min(((n, label) for label, n in counts.items() if n is not None), default=None)
+    figure = _figure(title, 6.4, 4.8)
+    axes = figure.subplots()
+    axes.plot([lineup.depth], [test.rate], label=lineup.learned, linestyle="", **_LEARNED)
+    if test.layers:  # the layers before the last may give up rate on purpose
+        inner = list(test.layers), list(test.layers.values())
+        axes.plot(*inner, **_LEARNED, alpha=0.3, markersize=3, label="learned, inner layers")
+    for label, curve in test.curves.items():
+        axes.plot(list(curve), list(curve.values()), label=literal(label), color=next(colours))
+    on_curves = {f"{label}, {lineup.depth} iterations" for label in test.curves}
+    for label, rate in test.means.items():
+        if label not in (*on_curves, "start", lineup.learned):
+            colour = "k" if label == lineup.converged else next(colours)
+            axes.axhline(rate, label=literal(label), color=colour, linestyle="--", linewidth=1)
+    if fewest:
+        axes.plot([lineup.depth, fewest[0]], [test.rate] * 2, ":", color="grey")
+        axes.set_title(f"The model matches {fewest[0]} iterations of {fewest[1]}", size="medium")
+    axes.set_xscale("symlog", linthresh=1, linscale=0.3)
+    longest = max(max(curve) for curve in test.curves.values())
+    ticks = [tick for tick in (0, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000) if tick <= longest]
+    axes.set(xlabel="Layer or iteration", ylabel=_RATE, xticks=ticks, xlim=(0, longest))
+    axes.xaxis.set_major_formatter(ScalarFormatter())
+    axes.grid(alpha=0.3)
+    _legend(figure)
+    return figure
+
+
+def rate_against_snr(test: Evaluation, title: str) -> Figure:
+    lineup, batches, colours = test.lineup, test.batches[:2], cycle(_COLOURS)
+    methods = {lineup.learned: lineup.trained, **lineup.baselines}
+    points = [lineup.run(methods, [batch.at_snr(snr) for batch in batches]) for snr in _SNRS_DB]
+    means = {k: torch.stack([point[k].rates.mean() for point in points]) for k in methods}
+    figure = _figure(title, 6.4, 4.8)
+    left, right = figure.subplots(1, 2)
+    for label, curve in means.items():
+        style = _LEARNED if label == lineup.learned else {"color": next(colours)}
+        style = style | {"linestyle": "--" if methods[label].depth is None else "-"}
+        left.plot(_SNRS_DB, curve, label=literal(label), **style)
+        right.plot(_SNRS_DB, curve - means[lineup.equal_depth], **style)
+    left.set_title(f"{sum(len(batch.link) for batch in batches)} channels", size="medium")
+    right.set_title(f"Gain over {lineup.equal_depth}", size="medium")
+    for axes, label in ((left, _RATE), (right, "Difference (bit/s/Hz)")):
+        axes.set(xlabel="SNR (dB)", ylabel=label)
+        axes.grid(alpha=0.3)
+    _legend(figure)
+    return figure
+
+
+def controls_per_layer(test: Evaluation, title: str) -> Figure | None:
+    """What the controller sets in each layer: the median, and the range of most users."""
+    solver = test.lineup.model
+    if not isinstance(solver, Solver) or solver.controller is None:
+        return None
+    with torch.no_grad():
+        layers = solver.layer_controls(test.batches[0].estimate)
+    names = list(dict.fromkeys(name for controls in layers for name in controls))
+    if not names:
+        return None
+    columns = 2 if len(names) <= 4 else 3
+    rows = -(-len(names) // columns)
+    figure = _figure(title, max(6.4, 2.7 * columns), 0.9 + 1.9 * rows)
+    figure.supxlabel("Median and 10-90% of users; dashed is the untrained value", size="medium")
+    for place, name in enumerate(names, 1):
+        axes = figure.add_subplot(rows, columns, place)
+        values = torch.stack([_deciles(controls.get(name)) for controls in layers], 1)
+        neutral = 0 if name == "momentum" else 1
+        low, median, high = (control_factor(values) if neutral else values).tolist()
+        numbers = range(1, len(layers) + 1)
+        axes.fill_between(numbers, low, high, color="C3", alpha=0.2)
+        axes.plot(numbers, median, "o-", color="C3")
+        axes.axhline(neutral, color="k", linestyle="--", linewidth=1)
+        axes.set(title=f"{name} factor" if neutral else name, xlabel="Layer")
+        axes.set_yscale("log" if neutral and max(high) > 10 * min(low) else "linear")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def _figure(title: str, width: float, height: float) -> Figure:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    figure.suptitle(literal(textwrap.fill(title, 70)), size="medium", weight="bold")
+    return figure
+
+
+def _legend(figure: Figure) -> None:
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
+
+
+def _deciles(values: Tensor | None) -> Tensor:
+    if values is None:
+        return torch.zeros(3)
+    return values.float().cpu().flatten().quantile(torch.tensor([0.1, 0.5, 0.9]))
