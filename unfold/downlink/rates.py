@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from unfold.numerics import tracing
-from unfold.numerics.linalg import gram_factor, identity, lifted, real_dtype
+from unfold.numerics.linalg import adjoint, gram_factor, identity, real_dtype
 
 # Where Cholesky cancels more than this factor of a covariance, single precision is not trusted.
-_MOST_CANCELLATION = 64
+_MOST_CANCELLATION = 2.0**11
 
 
 def user_rates(channel: Tensor, noise: Tensor, precoder: Tensor, single: bool) -> Tensor:
@@ -17,23 +17,26 @@ def user_rates(channel: Tensor, noise: Tensor, precoder: Tensor, single: bool) -
     """
     users, size = channel.shape[-3:-1]
     streams = precoder.shape[-1] // users
-    # Interference that cannot fill a user's antennas leaves its covariance ill-conditioned.
-    single = single and (size == 1 or (users - 1) * streams >= size)
     dtype = torch.complex64 if single else torch.complex128
-    heard = channel.to(dtype).flatten(-3, -2) @ precoder.to(dtype)
-    heard = (
-        heard.unflatten(-2, (users, size)) * noise.to(real_dtype(dtype)).rsqrt()[..., None, None]
-    )
-    signal = heard.unflatten(-1, (users, streams)).diagonal(0, -4, -2).movedim(-1, -3)
+    heard = (channel.to(dtype).flatten(-3, -2) @ precoder.to(dtype)).unflatten(-2, (users, size))
+    scale = noise.to(real_dtype(dtype)).rsqrt()[..., None, None]
+    signal = heard.unflatten(-1, (users, streams)).diagonal(0, -4, -2).movedim(-1, -3) * scale
     others = (1 - identity(users, noise)).repeat_interleave(streams, -1)[:, None]
-    interference = heard * others  # [..., K, N, K d]
-    covariance = lifted(interference @ interference.mH, 1.0)
-    factor = torch.linalg.cholesky_ex(covariance).L
-    if single and factor.is_cpu and tracing.readable(factor):  # looking is free on a CPU
-        power, pivots = (
-            matrix.detach().diagonal(0, -2, -1).real for matrix in (covariance, factor)
-        )
-        if not (power / pivots.square() < _MOST_CANCELLATION).all():
-            return user_rates(channel, noise, precoder, single=False)
-    whitened = torch.linalg.solve_triangular(factor, signal, upper=False).to(torch.complex128)
-    return 2 * gram_factor(whitened.mH, 1.0).diagonal(0, -2, -1).real.log2().sum(-1)
+    interference = heard * (others * scale).to(dtype)  # [..., K, N, K d]
+    # Interference that cannot fill a user's antennas leaves its covariance ill-conditioned.
+    factor = _single_factor(interference) if single and (users - 1) * streams >= size else None
+    if factor is None:
+        factor = gram_factor(interference.to(torch.complex128), 1.0)
+    whitened = torch.linalg.solve_triangular(factor, signal.to(factor.dtype), upper=False)
+    root = gram_factor(whitened.to(torch.complex128).mH, 1.0)
+    return 2 * root.diagonal(0, -2, -1).real.log2().sum(-1)
+
+
+def _single_factor(interference: Tensor) -> Tensor | None:
+    """The covariance's Cholesky factor, unless it can be seen that rounding has spoiled it."""
+    covariance = interference @ adjoint(interference) + identity(interference.shape[-2], interference)
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if not (factor.is_cpu and tracing.readable(factor)):  # only on a CPU is looking free
+        return factor.masked_fill(failed[..., None, None] > 0, torch.nan)
+    power, pivots = (matrix.detach().diagonal(0, -2, -1).real for matrix in (covariance, factor))
+    return factor if not failed.any() and (power < _MOST_CANCELLATION * pivots**2).all() else None

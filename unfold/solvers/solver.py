@@ -314,7 +314,8 @@ def _flatten(
     # Looking at values would make a layer wait for its GPU.
     if (start.is_cpu or always_check) and tracing.readable(start):
         checks.check_finite("init", start)
-        if not start.any() and channel.any() and link.power.any() and link.weights.any():
+        zero = start.detach().sum() == 0 and not start.any()  # the sum is a fast screen
+        if zero and channel.any() and link.power.any() and link.weights.any():
             raise ValueError("init is all zero, which no iteration leaves; pass None or rzf(link)")
     return flat, start.expand(shape).reshape(flat.channel.shape[0], *shape[-2:])
 
