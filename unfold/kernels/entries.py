@@ -11,10 +11,10 @@ from numba import njit
 from unfold.kernels.backward import step_backward
 from unfold.kernels.lanes import keep_compact
 from unfold.kernels.loop import Batch, Stopping, run_sample
-from unfold.kernels.matrices import OPTIONS, Array, copy
-from unfold.kernels.preparation import expand, regularised_zf, row_factor
+from unfold.kernels.matrices import OPTIONS, Array
+from unfold.kernels.subspace import expand, row_factor
 from unfold.kernels.steps import Constants
-from unfold.kernels.workspace import Work, load_channel
+from unfold.kernels.workspace import Work
 
 
 def compile_on_demand(function: Callable[..., None], purpose: str) -> Any:
@@ -45,17 +45,9 @@ def _entry_points(sources: str) -> list[Any]:
         reduced, out, lift, least = rest
         for sample in range(first, last):
             if out.size:
-                expand(rows[sample], factor[sample], reduced[sample], out[sample], work)
+                expand(rows[sample], factor[sample], reduced[sample], out[sample], work, least)
             else:
                 row_factor(rows[sample], factor[sample], work, lift, least)
-
-    def start(first: int, last: int, channel: Array, out: Array, work: Work, rest: Any) -> None:
-        _ = sources
-        keep_compact()
-        for sample in range(first, last):
-            load_channel(work, channel[sample])
-            regularised_zf(work, rest[0], rest[1], rest[2])
-            copy(out[sample], work.precoder)
 
     def iterate(
         first: int, last: int, batch: Batch, work: Work, stopping: Stopping, constants: Constants
@@ -73,7 +65,6 @@ def _entry_points(sources: str) -> list[Any]:
 
     return [
         compile_on_demand(reduce, "the row space"),
-        compile_on_demand(start, "the start"),
         compile_on_demand(iterate, "the iterations"),
         compile_on_demand(differentiate, "gradients"),
     ]
@@ -83,4 +74,4 @@ _HERE = Path(__file__).parent
 # The kernels freeze constants of the numerics too.
 _SOURCES = [*sorted(_HERE.glob("*.py")), *sorted(_HERE.parent.glob("numerics/*.py"))]
 DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
-reduce, start, iterate, differentiate = _entry_points(DIGEST)
+reduce, iterate, differentiate = _entry_points(DIGEST)

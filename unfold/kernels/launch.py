@@ -36,7 +36,7 @@ def row_factor(rows: Tensor) -> Tensor:
 
 
 def expand(rows: Tensor, factor: Tensor, reduced: Tensor) -> Tensor:
-    """`rows^H factor^-H reduced`."""
+    """`rows^H factor^-H reduced`, at unit power."""
     out = rows.new_empty(len(rows), rows.shape[2], reduced.shape[2])
     _reduce(rows, _array(factor), reduced, out)
     return out
@@ -45,7 +45,7 @@ def expand(rows: Tensor, factor: Tensor, reduced: Tensor) -> Tensor:
 @reused
 def _scratch(shape: tuple[int, ...], streams: int, dtype: np.dtype) -> tuple[Array, ...]:
     size, antennas = shape
-    shapes = (size, antennas), (antennas, size), (size, size), (size, max(streams, 1))
+    shapes = (size, antennas), (antennas, streams or size), (size, size), (size, max(streams, 1))
     return tuple(padded_zeros(*each, dtype) for each in shapes)
 
 
@@ -59,21 +59,13 @@ def _reduce(rows: Tensor, factor: Array, reduced: Tensor, out: Tensor) -> None:
     share(entries.reduce, arguments, batch, size * size * antennas)
 
 
-def regularised_zf(
-    channel: Tensor, streams: tuple[int, ...], user_antennas: tuple[int, ...]
-) -> Tensor:
-    """The default start `[B, M, K d]`, before its columns are scaled."""
-    source, (batch, users, size, antennas) = _array(channel.flatten(1, 2)), channel.shape
-    out = channel.new_empty(batch, antennas, users * max(streams))
-    counts = np.array([streams, user_antennas, [1] * users], source.real.dtype)
-
-    def arguments() -> tuple:
-        work = workspace((users, size, antennas), max(streams), source.dtype)
-        modes = tuple(padded_zeros(rows, size, DOUBLE) for rows in (antennas, size, size))
-        rest = counts, modes, _constants(False, source)
-        return source, out.numpy(), work, rest
-
-    share(entries.start, arguments, batch, users * size * (antennas * out.shape[2] + 500))
+def default_start(per_antenna: bool, channel: Tensor, modes: Tensor, streams: int) -> Tensor:
+    """Regularised ZF on the `modes` `[B, K, N, d]`, for `streams` in all, at the budget."""
+    size, users, _, width = modes.shape
+    out = channel.new_empty(size, channel.shape[3], users * width)
+    batch = _batch(channel, out.real.new_ones(size, users), out, None, _Rule(0))
+    batch.tuning[:] = streams
+    _run(per_antenna, batch._replace(modes=np.array(modes.numpy(force=True), order="C")), _Rule(0))
     return out
 
 
@@ -178,6 +170,7 @@ def _batch(
         converged=np.zeros(size, bool),
         curve=np.empty((size, stopping.max_iter + 1 if stopping.record else 0)),
         reception=np.empty((0, 0, 0)),
+        modes=np.empty((0, 0, 0, 0), np.complex64 if dtype == torch.complex64 else DOUBLE),
     )
 
 

@@ -13,8 +13,8 @@ from unfold.kernels.matrices import (
     routine,
     scale,
 )
-from unfold.kernels.receivers import receive, report, subproblem, sum_rate
-from unfold.kernels.steps import Constants, dual_step, or_one, project, ridge, sweep
+from unfold.kernels.receivers import listen_on, receive, report, subproblem, sum_rate
+from unfold.kernels.steps import Constants, dual_step, equalise, or_one, project, ridge, sweep
 from unfold.kernels.workspace import Work, load_channel
 
 Stopping = Any  # a named tuple with the fields of the torch path's stopping rule
@@ -34,6 +34,7 @@ class Batch(NamedTuple):
     converged: Array  # [B], out
     curve: Array  # [B, max_iter + 1], out
     reception: Array  # [B, 4, K], out
+    modes: Array  # [B, K, N, d]; if given, `precoder` becomes the start, with `tuning` as its eta
 
 
 @merged_routine
@@ -42,7 +43,13 @@ def run_sample(
 ) -> None:
     weights = batch.weights[sample]
     load_channel(work, batch.channel[sample])
-    copy(work.precoder, batch.precoder[sample])
+    if batch.modes.size:
+        listen_on(work, batch.modes[sample])
+        _subproblem(work, weights)
+        _ridge(work, np.float64(batch.tuning[sample, 0]), constants)
+        equalise(work, constants)
+    else:
+        copy(work.precoder, batch.precoder[sample])
     if stopping.tol > 0 or stopping.accelerate or stopping.guarded or stopping.record:
         _converge(batch, sample, work, stopping, constants)
     else:
@@ -63,6 +70,18 @@ def _receive(work: Work, noise: Array) -> None:
 
 
 @routine
+def _subproblem(work: Work, weights: Array) -> float:
+    keep_compact()
+    return subproblem(work, weights)
+
+
+@routine
+def _ridge(work: Work, eta: float, constants: Constants) -> None:
+    keep_compact()
+    ridge(work, eta, constants)
+
+
+@routine
 def _step(
     work: Work,
     weights: Array,
@@ -72,13 +91,13 @@ def _step(
     constants: Constants,
 ) -> None:
     keep_compact()
-    eta = or_one(subproblem(work, weights), constants) * tuning[0]
+    eta = or_one(_subproblem(work, weights), constants) * tuning[0]
     if prices is not None:  # known when compiling, so the other solvers do not wait for this one
         dual_step(work, eta, prices[sample], np.float64(tuning[1]), constants)
     elif constants.per_antenna:
         sweep(work, np.float64(tuning[0]), constants)
     else:
-        ridge(work, eta, constants)
+        _ridge(work, eta, constants)
         project(work, constants)
 
 

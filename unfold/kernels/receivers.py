@@ -63,6 +63,18 @@ def place(work: Work, stream: int, column: int) -> int:
 
 
 @small_routine
+def listen_on(work: Work, modes: Array) -> None:
+    """Fill `inverse` with the receivers `modes` `[K, N, d]`, and unit weights."""
+    clear(work.inverse)
+    for user in range(work.users):
+        for stream in range(work.streams):
+            for antenna in range(work.user_antennas):
+                entry = modes[user, antenna, stream].conjugate()
+                work.inverse[place(work, stream, antenna), user] = entry
+            work.inverse[place(work, stream, work.user_antennas + stream), user] = 1
+
+
+@small_routine
 def _scalar_receiver(work: Work, user: int, noise: float) -> None:
     rest = np.float64(noise)
     for other in span(0, work.users):

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from unfold.kernels.lanes import keep_compact
+from unfold.kernels.lanes import add_times_conjugate, keep_compact, load, register_width, store, zeros
 from unfold.kernels.matrices import (
     ADD,
     ADJOINT,
@@ -14,6 +14,7 @@ from unfold.kernels.matrices import (
     Array,
     back_substitute,
     cholesky,
+    clear,
     forward_substitute,
     inner_product,
     multiply,
@@ -50,8 +51,30 @@ def project(work: Work, constants: Constants) -> None:
         scale(work.precoder, work.precoder, 1 / math.sqrt(or_one(power, constants)))
     else:
         for antenna in range(antennas):
-            load = max(row_energy(work.precoder, antenna) * antennas, 1.0)
-            scale_row(work.precoder, work.precoder, antenna, 1 / math.sqrt(load))
+            usage = max(row_energy(work.precoder, antenna) * antennas, 1.0)
+            scale_row(work.precoder, work.precoder, antenna, 1 / math.sqrt(usage))
+
+
+@small_routine
+def equalise(work: Work, constants: Constants) -> None:
+    """Give every stream the same power, and scale the whole to the budget."""
+    precoder, sums, peak = work.precoder, work.row, 0.0
+    clear(sums)
+    for column in range(0, sums.shape[1], register_width(sums)):
+        power = zeros(sums)
+        for row in range(len(precoder)):
+            lanes = load(precoder, row, column)
+            power = add_times_conjugate(power, lanes, lanes)
+        store(sums, 0, column, power)
+    for stream in span(0, sums.shape[1]):
+        sums[0, stream] = 1 / math.sqrt(or_one(sums[0, stream].real, constants))
+    for row in range(len(precoder)):
+        for column in range(0, sums.shape[1], register_width(sums)):
+            lanes = load(precoder, row, column)
+            store(precoder, row, column, add_times_conjugate(zeros(sums), lanes, load(sums, 0, column)))
+        power_of_row = row_energy(precoder, row)
+        peak = max(peak, power_of_row * len(precoder)) if constants.per_antenna else peak + power_of_row
+    scale(precoder, precoder, 1 / math.sqrt(or_one(peak, constants)))
 
 
 @small_routine
@@ -119,11 +142,11 @@ def dual_step(work: Work, eta: float, prices: Array, exponent: float, constants:
 @small_routine
 def _next_prices(prices: Array, loads: Array, exponent: float) -> None:
     peak = mean = 0.0
-    for load in loads:
-        peak = max(peak, load)
+    for each in loads:
+        peak = max(peak, each)
     for antenna in range(len(prices)):
-        load = loads[antenna] / peak
-        prices[antenna] *= load if exponent == 1 else load**exponent
+        share = loads[antenna] / peak
+        prices[antenna] *= share if exponent == 1 else share**exponent
         mean += prices[antenna] / len(prices)
     for antenna in range(len(prices)):
         prices[antenna] = max(prices[antenna] / mean, PRICE_FLOOR)

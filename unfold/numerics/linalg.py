@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import threshold
 
+from unfold.numerics import tracing
+
 # A Gram matrix's diagonal is raised by this many roundings, so that Cholesky cannot break down.
 JITTER = 8
 
@@ -27,8 +29,8 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 
 def adjoint(matrix: Tensor) -> Tensor:
-    """`matrix^H` as a product reads it fastest: conjugated in memory, transposed in strides."""
-    return matrix.conj().resolve_conj().mT
+    """`matrix^H` as a product reads it fastest: on a CPU, conjugated in memory."""
+    return matrix.conj().resolve_conj().mT if matrix.is_cpu else matrix.mH
 
 
 def energy(matrix: Tensor, dim: int | tuple[int, ...]) -> Tensor:
@@ -64,10 +66,9 @@ def small_product(left: Tensor, right: Tensor) -> Tensor:
     rows, inner = left.shape[-2:]
     if inner == 1:
         return left * right
-    # Below 400 multiplications a block, torch's CPU product leaves BLAS for a loop so slow that
-    # doing twice the work is faster.
-    if left.is_cpu and 200 <= rows * inner * right.shape[-1] < 400:
-        return (torch.cat([left, left], -2) @ right)[..., :rows, :]
+    # Below 400 multiplications a block, torch's CPU product leaves BLAS for a slow loop.
+    if left.is_cpu and 200 <= rows * inner * right.shape[-1] < 400 and not left.requires_grad:
+        return (left.unsqueeze(-1) * right.unsqueeze(-3)).sum(-2)
     return left @ right
 
 
@@ -83,9 +84,9 @@ def gram_factor(rows: Tensor, loading: Tensor | float) -> Tensor:
 
 
 def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
-    """`(factor factor^H)^-1 right`."""
-    half = torch.linalg.solve_triangular(factor, right, upper=False)
-    return torch.linalg.solve_triangular(factor.mH, half, upper=True)
+    """`(factor factor^H)^-1 right`, solved as its adjoint, which LAPACK does twice as fast."""
+    half = torch.linalg.solve_triangular(factor.mH, right.mH, upper=True, left=False)
+    return torch.linalg.solve_triangular(factor, half, upper=False, left=False).mH
 
 
 def ridge(gain: Tensor, target: Tensor, eta: Tensor | float) -> Tensor:
@@ -94,8 +95,10 @@ def ridge(gain: Tensor, target: Tensor, eta: Tensor | float) -> Tensor:
     `eta` is a number, `[..., 1]`, or `[..., D]` for a diagonal.
     """
     columns = adjoint(gain)
-    factor = torch.linalg.cholesky_ex(lifted(gain @ columns, eta)).L
-    return columns @ cholesky_solve(factor, target)
+    gram = lifted(gain @ columns, eta)
+    if tracing.tracked(gram):  # an inverse's derivative is two products; a factor's, four solves
+        return columns @ (torch.linalg.inv_ex(gram).inverse @ target)
+    return columns @ cholesky_solve(torch.linalg.cholesky_ex(gram).L, target)
 
 
 def row_lift(size: int, dtype: torch.dtype) -> float:
@@ -109,9 +112,11 @@ def row_factor(rows: Tensor) -> Tensor:
     power = gram.diagonal(0, -2, -1).real
     live = power > negligible(power.dtype)  # a zero row gets a unit pivot, and then loses it
     loading = torch.where(live, row_lift(rows.shape[-2], power.dtype) * power, 1.0)
-    return torch.linalg.cholesky_ex(gram + torch.diag_embed(loading)).L * live[..., None]
+    loaded = torch.addcmul(gram, identity(gram.shape[-1], gram), loading[..., None])
+    return torch.linalg.cholesky_ex(loaded).L * live[..., None]
 
 
 def invertible(factor: Tensor) -> Tensor:
     """A `row_factor` with unit pivots for its zero rows."""
-    return factor + torch.diag_embed(factor.diagonal(0, -2, -1) == 0)
+    dead = (factor.diagonal(0, -2, -1) == 0)[..., None].to(factor.dtype)
+    return torch.addcmul(factor, identity(factor.shape[-1], factor), dead)
