@@ -91,6 +91,15 @@ def test_a_broken_numba_gives_one_warning_and_the_torch_path(stage, monkeypatch)
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("shape", [(4, 1, 4), (7, 1, 3), (1, 1, 5), (3, 1, 9)])
+def test_many_tiny_problems_agree(shape, both):
+    channel, weights = gaussian(1027, *shape), torch.rand(1027, shape[0])
+    channel[0], channel[1, 0], weights[2, 0] = 0, 0, 0
+    link = Downlink(channel, 0.1, weights=weights)
+    assert_close(*both(lambda: unfold.RWMMSE(5)(link)), rtol=0, atol=1e-9)
+    assert_close(*both(lambda: unfold.RWMMSE(3)(link.to(torch.complex64))), rtol=0, atol=1e-3)
+
+
 def test_momentum_from_a_start_outside_the_row_space_agrees(both):
     link, init = unequal(antennas=20), 0.01 * gaussian(20, 6)
     assert_close(

@@ -34,7 +34,9 @@ def user_rates(channel: Tensor, noise: Tensor, precoder: Tensor, single: bool) -
 
 def _single_factor(interference: Tensor) -> Tensor | None:
     """The covariance's Cholesky factor, unless it can be seen that rounding has spoiled it."""
-    covariance = interference @ adjoint(interference) + identity(interference.shape[-2], interference)
+    covariance = interference @ adjoint(interference) + identity(
+        interference.shape[-2], interference
+    )
     factor, failed = torch.linalg.cholesky_ex(covariance)
     if not (factor.is_cpu and tracing.readable(factor)):  # only on a CPU is looking free
         return factor.masked_fill(failed[..., None, None] > 0, torch.nan)

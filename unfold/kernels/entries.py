@@ -12,8 +12,8 @@ from unfold.kernels.backward import step_backward
 from unfold.kernels.lanes import keep_compact
 from unfold.kernels.loop import Batch, Stopping, run_sample
 from unfold.kernels.matrices import OPTIONS, Array
-from unfold.kernels.subspace import expand, row_factor
 from unfold.kernels.steps import Constants
+from unfold.kernels.subspace import expand, row_factor
 from unfold.kernels.workspace import Work
 
 

@@ -3,7 +3,14 @@
 import math
 from typing import NamedTuple
 
-from unfold.kernels.lanes import add_times_conjugate, keep_compact, load, register_width, store, zeros
+from unfold.kernels.lanes import (
+    add_times_conjugate,
+    keep_compact,
+    load,
+    register_width,
+    store,
+    zeros,
+)
 from unfold.kernels.matrices import (
     ADD,
     ADJOINT,
@@ -71,9 +78,18 @@ def equalise(work: Work, constants: Constants) -> None:
     for row in range(len(precoder)):
         for column in range(0, sums.shape[1], register_width(sums)):
             lanes = load(precoder, row, column)
-            store(precoder, row, column, add_times_conjugate(zeros(sums), lanes, load(sums, 0, column)))
+            store(
+                precoder,
+                row,
+                column,
+                add_times_conjugate(zeros(sums), lanes, load(sums, 0, column)),
+            )
         power_of_row = row_energy(precoder, row)
-        peak = max(peak, power_of_row * len(precoder)) if constants.per_antenna else peak + power_of_row
+        peak = (
+            max(peak, power_of_row * len(precoder))
+            if constants.per_antenna
+            else peak + power_of_row
+        )
     scale(precoder, precoder, 1 / math.sqrt(or_one(peak, constants)))
 
 

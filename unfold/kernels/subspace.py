@@ -44,7 +44,9 @@ def row_factor(rows: Array, factor: Array, scratch: Scratch, lift: float, least:
 
 
 @merged_routine
-def expand(rows: Array, factor: Array, reduced: Array, out: Array, scratch: Scratch, least: float) -> None:
+def expand(
+    rows: Array, factor: Array, reduced: Array, out: Array, scratch: Scratch, least: float
+) -> None:
     """`out = rows^H factor^-H reduced`, at unit power."""
     (size, antennas), (_, result, upper, weights) = rows.shape, scratch
     for row in span(0, size):

@@ -33,7 +33,7 @@ class Alternation(Iteration):
 
     def start(self, precoder: Tensor | None) -> State:
         if precoder is None and self.kernel:
-            precoder = fused.default_start(self.problem)
+            precoder = fused.default_start(self.kernel, self.problem)
         if precoder is None:
             precoder = default_start(self.problem)
         return State(precoder, self.solver.initial_memory(_cast(precoder, self.dtype)))

@@ -14,13 +14,14 @@ from torch import Tensor
 
 from unfold.downlink.normalised import Problem
 from unfold.numerics import tracing
-from unfold.numerics.linalg import unit_power
+from unfold.numerics.linalg import identity
 from unfold.solvers.iteration import Layer, Outcome, State, Stopping
 
 SWITCH = "UNFOLD_KERNELS"
 RIDGE, SWEEP, DUAL = "ridge", "sweep", "dual"
 # A kernel stands in for these members of a solver.
 _REPLACED = ("step", "project", "initial_memory", "per_antenna", "tunable")
+_MANY_SAMPLES = 1024  # from here on, tiny problems repay compiling a kernel of their own
 _failures: list[Exception] = []
 
 TorchStep = Callable[[Problem, State, Layer], State]
@@ -65,7 +66,7 @@ def row_factor(rows: Tensor) -> Tensor | None:
 
 
 def expand(rows: Tensor, factor: Tensor, reduced: Tensor) -> Tensor | None:
-    """`rows^H factor^-H reduced`."""
+    """`rows^H factor^-H reduced`, at unit power."""
     return launch("launch.expand", (rows, factor, reduced), rows, factor, reduced)
 
 
@@ -82,10 +83,19 @@ def climb(problem: Problem, state: Any, *arguments: Any) -> Any:
     return launch("uplink_launch.climb", inputs, problem, state, *arguments)
 
 
-def default_start(problem: Problem) -> Tensor | None:
-    channel, (streams, user_antennas, _) = problem.channel, problem.layout.sizes
-    precoder = launch("launch.regularised_zf", (channel,), channel, streams, user_antennas)
-    return None if precoder is None else problem.budget.fill(unit_power(precoder, -2))
+def default_start(kernel: str, problem: Problem) -> Tensor | None:
+    channel, layout = problem.channel, problem.layout
+    if not tracing.plain(channel) or tracing.tracked(channel):
+        return None
+    modes = identity(channel.shape[2], channel)[:, : layout.width]
+    if layout.streams != layout.user_antennas:
+        if (strongest := strongest_modes(channel, layout.width)) is None:
+            return None
+        full_rank = layout.full_rank
+        modes = strongest if full_rank is None else modes.where(full_rank[:, None, None], strongest)
+    modes = modes if layout.in_use is None else modes * layout.in_use[:, None]
+    arguments = channel, modes.expand(*channel.shape[:3], -1), sum(layout.streams)
+    return launch("launch.default_start", (channel,), kernel != RIDGE, *arguments)
 
 
 def reception(problem: Problem, precoder: Tensor) -> tuple[Tensor, ...] | None:
@@ -96,6 +106,11 @@ def reception(problem: Problem, precoder: Tensor) -> tuple[Tensor, ...] | None:
 
 def converge(kernel: str, problem: Problem, state: State, stopping: Stopping) -> Outcome | None:
     inputs = problem.channel, problem.weights, state.precoder
+    size, users, user_antennas, _ = problem.channel.shape
+    fixed = not (stopping.tol or stopping.accelerate or stopping.record)
+    if kernel == RIDGE and fixed and user_antennas == 1 and users <= 8 and size >= _MANY_SAMPLES:
+        found = launch("tiny.iterate", inputs, *inputs, stopping.max_iter)
+        return None if found is None else Outcome(State(found))
     rest = state.memory, problem.weight_unit, stopping
     found = launch("launch.converge", inputs, kernel != RIDGE, *inputs, *rest)
     return None if found is None else Outcome(State(*found[:2]), *found[2:])

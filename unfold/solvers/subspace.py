@@ -46,8 +46,8 @@ class SubspaceAlternation(Alternation):
         if self.rows is None:
             return state.precoder
         found = fused.expand(self.rows, self.factor, state.precoder) if self.kernel else None
-        if found is None:
-            upper = invertible(self.factor).mH
-            weights = torch.linalg.solve_triangular(upper, state.precoder, upper=True)
-            found = adjoint(self.rows) @ weights
-        return unit_power(found)
+        if found is not None:
+            return found
+        lower = invertible(self.factor)
+        mixing = torch.linalg.solve_triangular(lower, state.precoder.mH, upper=False, left=False)
+        return unit_power(adjoint(mixing @ self.rows)).contiguous()
