@@ -120,3 +120,17 @@ def invertible(factor: Tensor) -> Tensor:
     """A `row_factor` with unit pivots for its zero rows."""
     dead = (factor.diagonal(0, -2, -1) == 0)[..., None].to(factor.dtype)
     return torch.addcmul(factor, identity(factor.shape[-1], factor), dead)
+
+
+def eigenvalue_bound(rows: Tensor) -> Tensor:
+    """At least the largest eigenvalue `[...]` of `rows rows^H`, and at most `rank^(1/16)` times it.
+
+    This is the 16-norm of the eigenvalues, from three squarings; unlike `eigh`, it is smooth.
+    """
+    power = energy(rows, (-2, -1))
+    rows = rows * or_one(power).rsqrt()
+    gram = rows @ adjoint(rows) if rows.shape[-2] <= rows.shape[-1] else adjoint(rows) @ rows
+    for root in (2, 4, 8):
+        size = or_one(energy(gram, (-2, -1)))
+        gram, power = gram @ gram / size, power * size ** (1 / root)
+    return (power * or_one(energy(gram, (-2, -1))) ** (1 / 16))[..., 0, 0]

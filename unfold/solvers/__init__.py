@@ -1,10 +1,10 @@
 """The iterative solvers, and the parts from which to write another."""
 
 from unfold.downlink.normalised import Problem
-from unfold.solvers.alternation import any_precision
+from unfold.solvers.alternation import Alternation, any_precision
 from unfold.solvers.controls import Controller, Move, Observation
 from unfold.solvers.dual import DualPAPCWMMSE
-from unfold.solvers.iteration import Iteration, Layer, State
+from unfold.solvers.iteration import Iteration, Layer, State, Stopping
 from unfold.solvers.papc import PAPCWMMSE
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.rwmmse import RWMMSE
@@ -16,6 +16,7 @@ __all__ = [
     "PAPCWMMSE",
     "RWMMSE",
     "WMMSE",
+    "Alternation",
     "Controller",
     "DualPAPCWMMSE",
     "Iteration",
@@ -26,6 +27,7 @@ __all__ = [
     "Solution",
     "Solver",
     "State",
+    "Stopping",
     "Subproblem",
     "UplinkAscent",
     "any_precision",
