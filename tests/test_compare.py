@@ -81,7 +81,8 @@ def test_a_checkpoint_is_set_beside_its_algorithm_and_scored_on_the_true_channel
         parameter += 0.3
     unfold.save(net, "net.pt")
     rows = compare(f"--scenario estimation_error_db=-1e1 {SMALL} --snr 20 --model net.pt")
-    names = ["rwmmse:accelerated", "rwmmse:3", "rwmmse:3:accelerated", "rzf", "learned net.pt"]
+    names = ["rwmmse:accelerated", "rwmmse:3", "rwmmse:3:accelerated", "rzf", "uplink:3"]
+    names += ["best known", "learned net.pt"]
     assert [name for _, name in rows] == names
     link, estimate, _ = draw(estimation_error_db=-10.0)
     assert_rate(rows[20, "learned net.pt"], link, net(estimate))
@@ -166,3 +167,25 @@ def test_own_classes_by_path_and_from_checkpoints(monkeypatch, capsys):
     assert_rate(rows[20, "learned net.pt"], link, net(link))
     assert_rate(rows[20, "own_precoders.Gradient:2"], link, Gradient(2)(link))
     assert_rate(rows[20, "unfold.mrt"], link, unfold.mrt(link))
+
+
+@pytest.mark.parametrize("per_antenna", [False, True])
+def test_best_known_is_each_samples_better_result(per_antenna, capsys):
+    overloaded = "--scenario antennas=2 users=3 user_antennas=2 streams=1 --samples 12 --snr 20"
+    uplink, option = ("uplink-papc", "--antenna-power 5") if per_antenna else ("uplink", "")
+    options = f"{overloaded} --max-iter 8 --seed 1 {option} --overwrite"
+    link = unfold.Scenario(antennas=2, users=3, user_antennas=2, streams=1).draw(12, seed=1).link
+    classic = unfold.DualPAPCWMMSE() if per_antenna else unfold.RWMMSE()
+    ascent = unfold.UplinkAscent(per_antenna=per_antenna)
+    rates = [
+        classic.solve(link, max_iter=8, accelerate=True).rate,
+        ascent.solve(link, max_iter=8, starts=4, seed=1).rate,
+    ]
+    rows = compare(options)
+    assert float(rows[20, "best known"]["rate"]) == pytest.approx(
+        torch.maximum(*rates).mean().item(), 1e-4
+    )
+    assert_rate(rows[20, f"{uplink}:6"], link, ascent(link))
+    assert f"did not always converge; use --method {uplink}," in capsys.readouterr().out
+    row = compare(f"{options} --method {uplink} --starts 4")[20, uplink]
+    assert float(row["rate"]) == pytest.approx(rates[1].mean().item(), 1e-4)

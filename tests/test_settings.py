@@ -64,6 +64,7 @@ def test_units_lists_and_letter_case(form):
         ("", "RWMMSE 6 scalars"),
         ("--model.solver=dual-papc --model.solver.learn=Adaptive", "DualPAPCWMMSE 6 adaptive"),
         ("--model.solver.layers=3 --model.solver PAPC", "PAPCWMMSE 3 scalars"),
+        ("--model.solver=Uplink", "UplinkAscent 6 scalars"),
         ("--config miso_4x4 --model.solver=papcwmmse", "PAPCWMMSE 4 scalars"),
         ("--model.solver=own_precoders.Gradient", "Gradient 3 scalars"),
         ("--model.solver=rwmmse --model.solver=own_precoders.Gradient", "Gradient 3 scalars"),

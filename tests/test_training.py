@@ -18,6 +18,7 @@ import unfold
 from unfold import cli
 from unfold.commands.config_files import read_config
 from unfold.experiments import report_figures
+from unfold.experiments.methods import best_known
 from unfold.training import ChannelFile, Channels, Task, main
 
 ANY = [
@@ -75,14 +76,16 @@ def test_a_run_learns_and_reports_what_its_checkpoint_does(capsys):
     nets = {
         "start": unfold.RWMMSE(0),
         "RWMMSE, 2 iterations": unfold.RWMMSE(2),
+        "UplinkAscent, 2 iterations": unfold.UplinkAscent(2),
+        "best known": lambda link: best_known(link, max_iter=20).precoder,
         "rzf": unfold.rzf,
         "learned rwmmse": unfold.load("rwmmse"),
         "learned a&#124;b.pt": unfold.PAPCWMMSE(1),
         "learned, 2 layers": unfold.load(folder / "best.ckpt"),
     }
     assert_rows(output, {row: net(LINK) for row, net in nets.items()})
-    assert [table(output, 4)[row] for row in ("start", "learned, 2 layers")] == ["0", "8"]
-    assert all(float(table(output, 5)[row]) > 0 for row in nets)
+    assert [table(output, 5)[row] for row in ("start", "learned, 2 layers")] == ["0", "8"]
+    assert all(float(table(output, 6)[row]) > 0 for row in nets)
 
     assert [file.parent.name for file in folder.rglob("events.*")] == ["learned"]
     curve = scalars(folder, "1 validation/sum rate (bit per s per Hz)")
@@ -101,6 +104,7 @@ def test_a_run_learns_and_reports_what_its_checkpoint_does(capsys):
         "--trainer.fast_dev_run=true",
         "--trainer.val_check_interval=00:00:00:01",
         "--trainer.val_check_interval=0.5 --trainer.logger=false --trainer.enable_checkpointing=no",
+        "--model.solver=uplink-papc --model.balance=true",
         "--trainer.limit_val_batches=0",
         "--trainer.max_steps=-1 --trainer.max_epochs=1 --trainer.val_check_interval=9",
         "--model.solver=PAPCWMMSE --model.loss=all --data.scenario.snr_db=[0,20]",

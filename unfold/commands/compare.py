@@ -12,7 +12,14 @@ from unfold.commands import problem
 from unfold.commands.options import check_output, count
 from unfold.commands.settings import channel_setting
 from unfold.experiments.compare import compare, draw, format_table, write_tensorboard
-from unfold.experiments.methods import Method, load_method, parse_method, solver_name
+from unfold.experiments.methods import (
+    Method,
+    load_method,
+    parse_method,
+    remedy,
+    solver_name,
+    strongest_names,
+)
 from unfold.experiments.output import save_figure, write_csv, write_text
 from unfold.experiments.scores import check_samples
 from unfold.io.channels import warn_if_absurd_snr
@@ -73,6 +80,10 @@ def run(args: argparse.Namespace) -> None:
     print(
         f"Mean bit/s/Hz +- 95% interval, under {rows[0]['budget']} power; differences are paired."
     )
+    per_antenna = rows[0]["budget"] == "per-antenna"
+    for method in methods:
+        if any(row["unconverged"] for row in rows if row["method"] == method.label(per_antenna)):
+            print(f"{method.name} did not always converge; {remedy(method, per_antenna)}")
 
     settings = problem.settings(args, batch.link) | {
         "format_version": FORMAT_VERSION,
@@ -90,14 +101,15 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _baselines(models: list[Method], per_antenna: bool) -> list[str]:
-    """The converged solver; each model's own algorithm at its depth, and accelerated; and RZF."""
+    """The converged solver, the iterations at each model's depth, RZF and the best known."""
     per_antenna = per_antenna or any(model.per_antenna for model in models)
-    best = "dual-papc" if per_antenna else "rwmmse"
+    best, uplink = strongest_names(per_antenna)
     shallow = [f"{solver_name(m.rule) or best}:{m.depth}" for m in models if m.depth]
     shallow = shallow or [f"{best}:6"]
     shallow = [name + extra for name in shallow for extra in ("", ":accelerated")]
+    ascents = [f"{uplink}:{model.depth}" for model in models if model.depth] or [f"{uplink}:6"]
     # Without momentum the reference is still short of convergence at high SNR.
-    return [f"{best}:accelerated", *shallow, "rzf"]
+    return [f"{best}:accelerated", *shallow, "rzf", *ascents, "best-known"]
 
 
 def _from_file(args: argparse.Namespace) -> Batch:

@@ -17,17 +17,19 @@ from unfold.downlink import Downlink
 from unfold.experiments.methods import LINEAR, SOLVERS
 from unfold.io.channels import Network, read_network
 from unfold.io.formats import READERS
+from unfold.io.models import shipped
 from unfold.io.units import plain_minus
 from unfold.solvers import Solver
 
 CHANNELS_HELP = f"channels: {', '.join(READERS)}"
 METHODS_HELP = (
     f"{', '.join(SOLVERS)}: to convergence, or add :N for N iterations, then :accelerated for "
-    f"momentum; {', '.join(LINEAR)}: add :equal-power for equal power per stream"
+    f"momentum; {', '.join(LINEAR)}: add :equal-power for equal power per stream; "
+    "best-known; or my_module.Class"
 )
 MODELS_HELP = (
-    "a checkpoint, or the shipped rwmmse or papc: runs the trained layers; add :converged to "
-    "follow them with exact iterations"
+    f"a checkpoint, or a shipped model ({', '.join(shipped())}): runs the trained layers; add "
+    ":converged to follow them with exact iterations"
 )
 NOISE_HELP = "noise power, one value or one per user: watts, or with a unit, as -100dBm"
 
@@ -64,6 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("stopping").add_argument
     add("--tol", type=float, help="stop when the rate changes by less (default: %(default)s)")
     add("--max-iter", type=count, help="or after this many iterations (default: %(default)s)")
+    add("--starts", type=count, default=1, help="keep the best of this many starts (default: 1)")
     defaults = inspect.signature(Solver.solve).parameters
     parser.set_defaults(tol=defaults["tol"].default, max_iter=defaults["max_iter"].default)
     add_device(parser)
@@ -125,7 +128,7 @@ def make_link(
 
 
 def stopping(args: argparse.Namespace) -> dict[str, Any]:
-    return {"tol": args.tol, "max_iter": args.max_iter}
+    return {"tol": args.tol, "max_iter": args.max_iter, "starts": args.starts, "seed": args.seed}
 
 
 def settings(args: argparse.Namespace, link: Downlink) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from unfold.channels import Batch
 from unfold.commands import problem
 from unfold.commands.options import check_output, decibels
 from unfold.downlink import Downlink
-from unfold.experiments.methods import LINEAR, Method, load_method, parse_method
+from unfold.experiments.methods import LINEAR, Method, load_method, parse_method, remedy
 from unfold.io.channels import warn_if_absurd_snr
 from unfold.io.results import check_format, write_result
 from unfold.solvers import Solution
@@ -74,9 +74,9 @@ def run(args: argparse.Namespace) -> None:
         print(f"mean load of each transmitter: {shown} W")
     if method.tests_convergence:
         left = int((~solution.converged).sum())
-        remedy = "; raise --max-iter, or use a method with :accelerated" if left else ""
+        advice = f"; {remedy(method, per_antenna)}" if left else ""
         print(f"iterations: mean {iterations.double().mean():.1f}, at most {iterations.max()}")
-        print(f"{left} of {rate.numel()} samples did not converge{remedy}")
+        print(f"{left} of {rate.numel()} samples did not converge{advice}")
     elif method.depth:
         print(f"iterations: {method.depth}, fixed; convergence was not tested")
     if out:

@@ -11,17 +11,22 @@ from torch import Tensor, nn
 
 from unfold.channels import Batch, error_as_noise
 from unfold.experiments.methods import (
+    BEST_KNOWN_STARTS,
     SOLVERS,
+    BestKnown,
     Method,
     depth_of,
     is_per_antenna,
+    parse_method,
     solver_name,
+    strongest_names,
 )
 from unfold.experiments.output import format_rows
 from unfold.experiments.scores import Curve, Scores, half_width, iterations_to_match, with_interval
 from unfold.solvers import Solver
 
 MOST_ITERATIONS = 1000
+BEST_KNOWN = "best known"
 _DEFAULT_DEPTH = 6  # of the baselines, beside a module that has no `layers`
 _CLASSIC = ("rwmmse", "wmmse", "papc", "dual-papc")
 
@@ -73,6 +78,9 @@ class Lineup:
             self.baselines[f"{title} converged"] = fast
         self.equal_depth = f"{self.classic}, {self.depth} iterations"
         self.converged = f"{self.classic} converged"
+        uplink = parse_method(f"{strongest_names(self.per_antenna)[1]}:{self.depth}")
+        self.baselines[f"UplinkAscent, {self.depth} iterations"] = uplink
+        self.baselines[BEST_KNOWN] = BestKnown()
         self.baselines |= {method.label(self.per_antenna): method for method in extra}
         self.learned = f"learned, {self.depth} layers" if depth_of(model) else "learned"
         self.trained = Method(f"the trained {type(model).__name__}", model, as_trained=True)
@@ -132,6 +140,7 @@ class Evaluation:
                     "method": label,
                     "sum rate": f"{self.means[label]:.3f}",
                     "gain": with_interval(gain.mean().item(), half_width(gain, self.draws), "+.3f"),
+                    "of best known": f"{self.means[label] / (self.means[BEST_KNOWN] or 1):.2%}",
                     "parameters": result.parameters,
                     "ms per channel": f"{1e3 * result.seconds:.3f}",
                     "not converged": result.unconverged or "",
@@ -151,7 +160,9 @@ class Evaluation:
             f'Rates are in bit/s/Hz. The gain is over "{self.lineup.equal_depth}", with 95% '
             "intervals on paired differences.\n"
             f'"Converged" uses momentum, for at most {MOST_ITERATIONS} iterations. '
-            "Times include one evaluation of the rate."
+            "Times include one evaluation of the rate.\n"
+            '"Best known" takes for each channel the better of the converged classic run and '
+            f"UplinkAscent from {BEST_KNOWN_STARTS} starts."
         )
 
     @torch.no_grad()

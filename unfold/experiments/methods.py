@@ -22,6 +22,8 @@ SOLVERS: dict[str, Callable[..., Solver]] = {
     "wmmse": solvers.WMMSE,
     "papc": solvers.PAPCWMMSE,
     "dual-papc": solvers.DualPAPCWMMSE,
+    "uplink": solvers.UplinkAscent,
+    "uplink-papc": partial(solvers.UplinkAscent, per_antenna=True),
 }
 LINEAR: dict[str, Callable[..., Tensor]] = {
     "mrt": linear.mrt,
@@ -29,6 +31,7 @@ LINEAR: dict[str, Callable[..., Tensor]] = {
     "rzf": linear.rzf,
     "ezf": linear.ezf,
 }
+BEST_KNOWN_STARTS = 4
 _MOST_DEPTH = 10**6
 _CHUNK_ENTRIES = 2**22  # of the matrices that one call of a model works on
 
@@ -42,6 +45,7 @@ class Method:
     depth: int | None = None
     accelerate: bool = False
     as_trained: bool = False  # call a solver as training did, rather than through `solve`
+    least_starts: int = 1
 
     @property
     def per_antenna(self) -> bool:
@@ -67,6 +71,7 @@ class Method:
         if isinstance(self.rule, Solver) and not self.as_trained:
             if self.depth is not None:
                 stopping = {"tol": 0, "max_iter": self.depth}
+            stopping = stopping | {"starts": max(stopping.get("starts", 1), self.least_starts)}
             found = self.rule.solve(link, accelerate=self.accelerate, progress=progress, **stopping)
         else:
             found = self._call(link, progress)
@@ -90,6 +95,55 @@ class Method:
         iterations = precoder.new_full(link.batch_shape, self.depth or 0, dtype=torch.long)
         converged = torch.full_like(iterations, self.depth is None, dtype=torch.bool)
         return Solution(precoder, link.sum_rate(precoder), iterations, converged)
+
+
+class BestKnown(Method):
+    """Each sample's better result of the accelerated classic run and of `UplinkAscent` from
+    several starts, under whichever budget it is run with."""
+
+    def __init__(self) -> None:
+        super().__init__("best known", solvers.UplinkAscent())
+
+    def label(self, per_antenna: bool) -> str:
+        return self.name
+
+    def run(
+        self, link: Downlink, per_antenna: bool, stopping: dict, progress: bool = False
+    ) -> Solution:
+        parts = self.parts(per_antenna)
+        return self.choose(*(part.run(link, per_antenna, stopping, progress) for part in parts))
+
+    @staticmethod
+    def parts(per_antenna: bool) -> tuple[Method, Method]:
+        classic, uplink = strongest_names(per_antenna)
+        several = Method(
+            f"{uplink}, several starts", SOLVERS[uplink](), least_starts=BEST_KNOWN_STARTS
+        )
+        return parse_method(f"{classic}:accelerated"), several
+
+    @staticmethod
+    def choose(one: Solution, other: Solution) -> Solution:
+        first = one.rate >= other.rate
+        masks = first[..., None, None], first, first, first
+        return Solution(*map(torch.where, masks, one, other))
+
+
+def best_known(link: Downlink, per_antenna: bool = False, **stopping: Any) -> Solution:
+    """The reference that gaps are measured against; `stopping` goes to `solve`."""
+    return BestKnown().run(link, per_antenna, stopping)
+
+
+def strongest_names(per_antenna: bool) -> tuple[str, str]:
+    """The best classic iteration for a budget, and the uplink ascent for it."""
+    return ("dual-papc", "uplink-papc") if per_antenna else ("rwmmse", "uplink")
+
+
+def remedy(method: Method, per_antenna: bool) -> str:
+    """What to try when `method` did not converge."""
+    if isinstance(method.rule, solvers.UplinkAscent):
+        return "raise --max-iter"
+    uplink = strongest_names(per_antenna)[1]
+    return f"use --method {uplink}, which needs tens of steps at any SNR, or raise --max-iter"
 
 
 def is_per_antenna(rule: object) -> bool:
@@ -142,6 +196,8 @@ def parse_method(text: str) -> Method:
     head, colon, options = text.strip().partition(":")
     own = re.fullmatch(r"\w+(\.\w+)+", head) and not head.endswith((".pt", ".ckpt"))
     head, options = head if own else head.lower(), colon + options.lower()
+    if head in ("best-known", "best known") and not options:
+        return BestKnown()
     if head in LINEAR and options in ("", ":equal-power"):
         return Method(head + options, partial(LINEAR[head], equal_power=bool(options)))
     match = re.fullmatch(r"(?::([1-9]\d*))?(:accelerated)?", options)
@@ -158,7 +214,8 @@ def parse_method(text: str) -> Method:
         return Method(head, rule, depth_of(rule))
     raise ValueError(
         f"unknown method {text!r}; use {'|'.join(SOLVERS)}[:ITERATIONS][:accelerated], "
-        f"{'|'.join(LINEAR)}[:equal-power] or my_module.Class, and --model for a trained model"
+        f"{'|'.join(LINEAR)}[:equal-power], best-known or my_module.Class; "
+        "and --model for a trained model"
     )
 
 

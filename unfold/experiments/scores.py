@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels import Batch, Scenario
-from unfold.experiments.methods import Method, check_rate
+from unfold.experiments.methods import BestKnown, Method, check_rate
 from unfold.solvers import Solution
 
 MOST_SAMPLES, MOST_ENTRIES = 10**6, 2**30
@@ -39,9 +39,14 @@ class Scores:
 
     def _run(self, method: Method) -> Score:
         link, estimate, _ = self.batch
-        start = time.perf_counter()
-        solution = method.run(estimate, self.per_antenna, self.stopping)  # its checks await a GPU
-        seconds = time.perf_counter() - start
+        if isinstance(method, BestKnown):  # whose classic part has often run already
+            one, other = map(self.of, method.parts(self.per_antenna))
+            solution = method.choose(one.solution, other.solution)
+            seconds = one.seconds + other.seconds
+        else:
+            start = time.perf_counter()
+            solution = method.run(estimate, self.per_antenna, self.stopping)  # awaits the device
+            seconds = time.perf_counter() - start
         rate = solution.rate if link is estimate else link.sum_rate(solution.precoder)
         check_rate(rate, method.name)
         return Score(solution, rate.double(), seconds)
@@ -75,8 +80,7 @@ def iterations_to_match(curve: Mapping[int, float], rate: float) -> int | None:
 
 def check_samples(name: str, count: int, scenario: Scenario | None) -> None:
     """Refuse at once a number of channels that would not end, or not fit in memory."""
-    sizes = (scenario.users, scenario.user_antennas, scenario.antennas) if scenario else ()
-    entries = math.prod(int(torch.tensor(size).max()) for size in sizes)
+    entries = math.prod(scenario.largest_shape()) if scenario else 1
     most = min(MOST_SAMPLES, MOST_ENTRIES // entries)
     if count > most:
         raise ValueError(

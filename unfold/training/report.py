@@ -18,7 +18,7 @@ from torch.utils.tensorboard.summary import hparams
 
 from unfold.channels import Batch
 from unfold.experiments import report_figures
-from unfold.experiments.evaluation import Evaluation, Lineup
+from unfold.experiments.evaluation import BEST_KNOWN, Evaluation, Lineup
 from unfold.experiments.methods import depth_of, is_per_antenna, load_method, parse_method
 from unfold.experiments.output import save_figure, write_text
 from unfold.io import models
@@ -191,6 +191,7 @@ class Report(Callback):
             "3 final/gain over classic": test.rate - test.means[lineup.equal_depth],
             "3 final/classic rate at equal depth": test.means[lineup.equal_depth],
             "3 final/classic converged rate": test.means[lineup.converged],
+            "3 final/best known rate": test.means[BEST_KNOWN],
             "3 final/classic iterations to match": math.inf if count is None else count,
         }
         columns = {k: v if isinstance(v, int | float) else str(v) for k, v in columns.items()}
