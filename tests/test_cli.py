@@ -16,7 +16,6 @@ from cases import shared_file
 
 import unfold
 from unfold.cli import main
-from unfold.commands import solve as solve_command
 from unfold.io import results
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -128,7 +127,7 @@ def test_closed_forms_are_the_same_in_chunks(monkeypatch):
     np.save("h.npy", np.stack([H, 2 * H]))
     options = "--axes sample,sample,user,rx,tx --method zf --antenna-power 0.1"
     whole = solve(options)
-    monkeypatch.setattr(solve_command, "_CHUNK_ENTRIES", 3 * H[0].size)
+    monkeypatch.setattr("unfold.experiments.methods._CHUNK_ENTRIES", 5 * H[0].size)
     for name, value in solve(options).items():
         if name != "settings":
             np.testing.assert_allclose(value, whole[name], strict=True)
@@ -264,7 +263,8 @@ def test_a_result_too_large_for_matlab_is_refused_before_solving(monkeypatch, ca
 
 def test_train_gets_its_arguments_untouched(monkeypatch):
     calls = []
-    monkeypatch.setitem(sys.modules, "unfold.training", types.SimpleNamespace(main=calls.append))
+    command = types.SimpleNamespace(run=calls.append)
+    monkeypatch.setitem(sys.modules, "unfold.commands.train", command)
     assert main(["train", "--help", "--", "--trainer.max_steps=3"]) == 0
     assert calls == [["--help", "--", "--trainer.max_steps=3"]]
 

@@ -9,12 +9,10 @@ from unfold.channels import Batch
 from unfold.commands import problem
 from unfold.commands.options import check_output, decibels
 from unfold.downlink import Downlink
-from unfold.experiments.methods import LINEAR, Method, load_method, parse_method, remedy
+from unfold.experiments.methods import load_method, parse_method, remedy
 from unfold.io.channels import warn_if_absurd_snr
 from unfold.io.results import check_format, write_result
-from unfold.solvers import Solution
 
-_CHUNK_ENTRIES = 2**19
 _CONVENTIONS = {
     False: "y = H x with H as stored; add --conjugate if the file holds the h of y = h^H x",
     True: "y = h^H x, so the stored values were conjugated",
@@ -55,13 +53,8 @@ def run(args: argparse.Namespace) -> None:
     if args.noise:
         warn_if_absurd_snr(link)
 
-    solution = _precode(method, link, per_antenna, problem.stopping(args))
+    solution = method.run(link, per_antenna, problem.stopping(args), progress=True)
     rate, iterations = solution.rate.double(), solution.iterations
-    if failed := int((~rate.isfinite()).sum()):
-        raise ValueError(
-            f"{method.name} gave no finite rate for {failed} of {rate.numel()} samples; check the "
-            "units of noise and power, and save channels of extreme scale in double precision"
-        )
     print(f"method: {method.label(per_antenna)}, {'per-antenna' if per_antenna else 'total'} power")
     print(
         f"{'weighted ' if args.weights else ''}sum rate: mean {rate.mean():.4f} bit/s/Hz, "
@@ -106,22 +99,3 @@ def _load(link: Downlink, precoder: torch.Tensor) -> torch.Tensor:
     rows = torch.linalg.vector_norm(torch.view_as_real(precoder.resolve_conj()), dim=(-2, -1))
     blocks = rows.square().split(list(link.transmitters or rows.shape[-1:]), -1)
     return torch.stack([block.sum(-1) for block in blocks], -1)
-
-
-def _precode(method: Method, link: Downlink, per_antenna: bool, stopping: dict) -> Solution:
-    """Solvers work in chunks themselves; a closed form would copy all channels several times."""
-    samples = link.batch_shape.numel()
-    step = max(_CHUNK_ENTRIES * samples // link.channel.numel(), 1)
-    if method.rule not in LINEAR.values() or samples <= step:
-        return method.run(link, per_antenna, stopping, progress=True)
-    flat = link.flatten()
-    results: list[torch.Tensor] = []
-    for start in range(0, samples, step):
-        try:
-            part = method.run(flat[start : start + step], per_antenna, stopping)
-        except ValueError as error:
-            raise ValueError(f"counting from sample {start}, {error}") from error
-        results = results or [field.new_empty(samples, *field.shape[1:]) for field in part]
-        for result, field in zip(results, part, strict=True):
-            result[start : start + step] = field
-    return Solution(*(result.unflatten(0, link.batch_shape) for result in results))

@@ -33,7 +33,7 @@ LINEAR: dict[str, Callable[..., Tensor]] = {
 }
 BEST_KNOWN_STARTS = 4
 _MOST_DEPTH = 10**6
-_CHUNK_ENTRIES = 2**22  # of the matrices that one call of a model works on
+_CHUNK_ENTRIES = 2**20  # of the matrices that one call of a model works on
 
 
 @dataclass
@@ -84,13 +84,17 @@ class Method:
 
     def _call(self, link: Downlink, progress: bool) -> Solution:
         flat, (users, user_antennas, antennas) = link.flatten(), link.channel.shape[-3:]
-        size = max(
-            _CHUNK_ENTRIES // (users * user_antennas * (users * user_antennas + antennas)), 1
-        )
+        rows = users * user_antennas
+        size = max(_CHUNK_ENTRIES // (rows * (rows + antennas)), 1)
         precoder = flat.channel.new_empty(len(flat), antennas, sum(link.streams))
         for first in tqdm(range(0, len(flat), size), disable=not progress or len(flat) <= size):
             part = flat[first : first + size]
-            precoder[first : first + size] = check_shape(self.rule(part), part, self.name)
+            try:
+                precoder[first : first + size] = check_shape(self.rule(part), part, self.name)
+            except ValueError as error:
+                raise (
+                    ValueError(f"counting from sample {first}, {error}") if first else error
+                ) from None
         precoder = precoder.reshape(*link.batch_shape, *precoder.shape[1:])
         iterations = precoder.new_full(link.batch_shape, self.depth or 0, dtype=torch.long)
         converged = torch.full_like(iterations, self.depth is None, dtype=torch.bool)
@@ -168,7 +172,7 @@ def check_rate(rate: Tensor, name: str) -> None:
     if not rate.isfinite().all():
         raise ValueError(
             f"the rate of {name} is NaN or infinite on {int((~rate.isfinite()).sum())} samples; "
-            "check the units of the channel, the noise and the power"
+            "check the units of noise and power, and use double precision for extreme scales"
         )
 
 
