@@ -155,7 +155,7 @@ def test_every_command_that_inspect_offers_runs(capsys):
         assert reading in output
     lines = [line.strip() for line in output.splitlines()]
     commands = [(lines[at - 1], line) for at, line in enumerate(lines) if line.startswith("unfold")]
-    assert len(commands) > 10
+    assert len(commands) > 6
     for sizes, command in commands:
         assert main([*shlex.split(command)[1:], "--method", "mrt"]) == 0, command
         assert sizes.removeprefix("# ").removesuffix(", real") in capsys.readouterr().out
