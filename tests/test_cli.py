@@ -161,6 +161,25 @@ def test_every_command_that_inspect_offers_runs(capsys):
         assert sizes.removeprefix("# ").removesuffix(", real") in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("serving", ["", "all", "1,0,1", "strongest"])
+def test_two_base_stations(serving, capsys):
+    np.save("h.npy", H.reshape(5, 3, 2, 2, 4))
+    options = "--axes sample,user,rx,bs,tx --power 1W,33dBm --method uplink:3"
+    result = solve(f"{options} {'--serving' * bool(serving)} {serving}")
+    sent = (abs(result["precoder"]) ** 2).reshape(5, 2, 4, 3, 2).sum((2, 4))  # [sample, bs, user]
+    strongest = (abs(H) ** 2).reshape(5, 3, 2, 2, 4).sum((2, 4)).argmax(-1)
+    home = {"1,0,1": np.array([1, 0, 1]), "strongest": strongest}.get(serving)
+    assert ((sent.mT > 0) == (True if home is None else home[..., None] == [0, 1])).all()
+    assert home is None or np.array_equal(result["serving"], sent.mT > 0)
+    np.testing.assert_allclose(result["transmitter_load"], sent.sum(-1))
+    assert 0.9 < (result["transmitter_load"] / [1, 10**0.3]).max() < 1 + 1e-6
+    np.testing.assert_allclose(
+        result["user_rates"], user_rates(H, result["precoder"], 0.5, [2] * 3)
+    )
+    assert result["settings"]["power"] == pytest.approx([1, 10**0.3])
+    assert "T=2 transmitters" in capsys.readouterr().out
+
+
 def test_unconverged_samples_are_counted(capsys):
     assert not solve("--max-iter 2 --tol 1e-12")["converged"].any()
     assert "5 of 5 samples did not converge" in capsys.readouterr().out

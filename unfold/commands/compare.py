@@ -7,7 +7,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from unfold.channels import Batch, Scenario, noise_for_snr
+from unfold.channels import Batch, Scenario, noise_for_snr, serve
 from unfold.commands import problem
 from unfold.commands.options import check_output, count
 from unfold.commands.settings import channel_setting
@@ -49,8 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     level.add_argument(
         "--snr",
         type=_snrs,
-        default="0:10:30",
-        help="the paper's SNR in dB: a list with commas, or FIRST:STEP:LAST (default: %(default)s)",
+        help="the paper's SNR in dB: a list with commas, or FIRST:STEP:LAST (default: 0:10:30)",
     )
     level.add_argument("--noise", type=problem.powers, help=problem.NOISE_HELP)
     problem.add_arguments(parser)
@@ -63,18 +62,23 @@ def run(args: argparse.Namespace) -> None:
     stem = Path(args.out) / "compare"
     for suffix in (".csv", ".pdf", ".png", ".json"):
         check_output(stem.with_suffix(suffix), args.overwrite)
+    if noise := dict(args.scenario).get("noise"):
+        if args.snr or args.noise:
+            raise ValueError("give only one of --snr, --noise and the scenario's noise")
+        args.noise = noise if isinstance(noise, list) else [noise]
     batch = _from_file(args) if args.file else _synthetic(args)
     print(f"{args.file or 'synthetic'}: {problem.describe(batch.link)}", flush=True)
 
     if args.noise:
         warn_if_absurd_snr(batch.link)
-        snr = noise_for_snr(batch.link.channel, 0.0).log10() - batch.link.noise.log10()
+        level = noise_for_snr(batch.link.channel, 0.0, batch.link.transmitters)
+        snr = level.log10() - batch.link.noise.log10()
         audible = batch.link.channel.any(-1).any(-1)
         if not audible.any():
             raise ValueError("every channel is zero, so there is no SNR and nothing to compare")
         points = {round(10 * snr[audible].mean().item(), 2): batch}
     else:
-        points = {snr: batch.at_snr(snr) for snr in args.snr}
+        points = {snr: batch.at_snr(snr) for snr in args.snr or (0.0, 10.0, 20.0, 30.0)}
     rows = compare(methods, points, args.antenna_power is not None, problem.stopping(args))
     print(format_table(rows))
     print(
@@ -123,15 +127,25 @@ def _from_file(args: argparse.Namespace) -> Batch:
 def _synthetic(args: argparse.Namespace) -> Batch:
     if args.axes or args.variable or args.conjugate:
         raise ValueError("--axes, --variable and --conjugate describe a file; put its name first")
-    given = dict(args.scenario) | {
-        k: v for k in ("users", "power") if (v := vars(args)[k]) is not None
+    # A value for each transmitter or user is no setting of a scenario, and is applied afterwards.
+    listed = bool(args.serving) and not args.serving.strip()[:1].isalpha()
+    flags = {
+        "users": args.users,
+        "power": None if isinstance(args.power, list) else args.power,
+        "serving": None if listed else args.serving,
     }
+    given = dict(args.scenario) | {key: value for key, value in flags.items() if value is not None}
+    if given.get("users") and given.get("users_per_cell"):
+        raise ValueError("give either users, which counts all cells, or users_per_cell")
     if given.get("user_antennas") == 1:
         given.setdefault("streams", 1)
     scenario = Scenario(**given)
     check_samples("--samples", args.samples or 100, scenario)
     drawn = scenario.draw(args.samples or 100, seed=args.seed, split="test")
-    defaults = {"streams": drawn.link.streams, "weights": drawn.link.weights}
+    served = serve(drawn.link, args.serving) if listed else drawn.link
+    defaults = {
+        key: getattr(served, key) for key in ("streams", "weights", "transmitters", "serving")
+    }
     if "power" in given or not args.antenna_power:
         defaults["power"] = drawn.link.power
     links = (drawn.link, drawn.estimate)

@@ -48,6 +48,10 @@ def compare(
                     "power": batch.link.power.max().item(),
                     "budget": "per-antenna" if per_antenna else "total",
                 }
+                if batch.link.transmitters:  # mean watts, with spaces between the transmitters
+                    load = batch.link.budget().load(solution.precoder)
+                    means = load.reshape(-1, load.shape[-1]).mean(0)
+                    row["transmitter_load"] = " ".join(f"{mean:.6g}" for mean in means)
                 rows.append(row)
                 bar.update()
     return rows

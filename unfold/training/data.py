@@ -13,10 +13,10 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from unfold.channels import Batch, Range, Scenario, Split, generator, with_estimation_error
+from unfold.channels import Batch, Range, Scenario, Split, generator, serve, with_estimation_error
 from unfold.downlink import Downlink, checks
 from unfold.experiments.scores import check_samples
-from unfold.io.channels import read_channels, warn_if_absurd_snr
+from unfold.io.channels import read_network, warn_if_absurd_snr
 from unfold.io.units import parse_power
 
 # Held-out channels come in groups, so that a mixed scenario shows many sizes.
@@ -35,13 +35,15 @@ class ChannelFile:
         users: draw the file's pool of users into groups of this size.
         noise: in watts, or with a unit, as -100dBm. Give this or `snr_db`.
         snr_db: the paper's SNR, a number or a range [low, high].
-        power: total power in watts, or with a unit. Default: the antennas' sum, else 1.
+        power: total power in watts, or with a unit; or one per transmitter, along a `bs` axis.
+            Default: the antennas' sum, else 1.
         antenna_power: budgets for the per-antenna solvers. Default: power / M.
         streams: one number, or one per user. Default: as many as fit.
         weights: one priority per user.
         estimation_error_db: error added to what the precoder sees, relative to the channel.
         held_out: the share of samples for validation, and again for the test.
         conjugate: for a file in which user k receives `h^H x`.
+        serving: all, own, strongest or strongest:N; or each user's transmitter. Default: all.
     """
 
     path: str | None = None
@@ -50,13 +52,14 @@ class ChannelFile:
     users: int | None = None
     noise: float | str | list[float | str] | None = None
     snr_db: Range | None = None
-    power: float | str | None = None
+    power: float | str | list[float | str] | None = None
     antenna_power: float | str | list[float | str] | None = None
     streams: int | list[int] | None = None
     weights: list[float] | None = None
     estimation_error_db: float | None = None
     held_out: float = 0.1
     conjugate: bool = False
+    serving: str | list[int] | None = None
 
     def read(self, seed: int) -> Downlink:
         if self.path is None or (self.noise is None) == (self.snr_db is None):
@@ -67,12 +70,16 @@ class ChannelFile:
         Scenario(snr_db=self.snr_db or 0, estimation_error_db=self.estimation_error_db)
         watts = np.vectorize(lambda value: parse_power(str(value)))
         options: dict[str, Any] = {"users": self.users, "seed": seed, "conjugate": self.conjugate}
+        channel, transmitters = read_network(self.path, self.axes, self.variable, **options)
+        if isinstance(self.power, list) and len(self.power) != len(transmitters or [1]):
+            raise ValueError("data.file.power must be one value, or one for each along a bs axis")
         link = Downlink(
-            read_channels(self.path, self.axes, self.variable, **options),
+            channel,
             1.0 if self.noise is None else watts(self.noise),
             None if self.power is None else watts(self.power),
             streams=self.streams,
             weights=self.weights,
+            transmitters=transmitters,
             antenna_power=None
             if self.antenna_power is None
             else watts(np.array(self.antenna_power)),
@@ -81,7 +88,7 @@ class ChannelFile:
             raise ValueError(f"{self.path} needs at least 3 samples along its first sample axis")
         if self.noise is not None:
             warn_if_absurd_snr(link)
-        return link
+        return serve(link, self.serving)
 
 
 class Channels(LightningDataModule):
@@ -208,10 +215,12 @@ class Channels(LightningDataModule):
             snr = self.file.snr_db
             return self.file.path + (f", noise {self.file.noise}" if snr is None else f", {snr} dB")
         usual, given = vars(Scenario()), dict(vars(self.scenario))
-        sizes = "{model} M={antennas} K={users} N={user_antennas} d={streams}, {snr_db} dB"
+        level = "{snr_db} dB" if self.scenario.noise is None else "noise {noise}"
+        sizes = "{model} M={antennas} K={users} N={user_antennas} d={streams}, " + level
         rest = [k for k in given if given[k] != usual[k] and f"{{{k}}}" not in sizes]
         if any(isinstance(value, list) for value in given.values()):
-            return f"mixed channels, {given['snr_db']} dB"
+            return f"mixed channels, {level.format(**given)}"
+        given["users"], _, given["antennas"] = self.scenario.largest_shape()
         return ", ".join([sizes.format(**given), *(f"{k}={given[k]}" for k in rest)])
 
     def _draw(self, split: Split, step: int, rank: int, size: int) -> Batch:
