@@ -34,3 +34,44 @@ def test_cellular_follows_changes_of_serving():
     assert link.layout.cellular
     link.serving[:, 0] = True
     assert not link.flatten().layout.cellular
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"transmitters": 4}, "transmitters must be a number T that divides"),
+        ({"transmitters": [2, 3]}, r"transmitters must .* add up to M"),
+        ({"transmitters": [6, 0]}, "transmitters must be a whole number"),
+        ({"transmitters": 2.5}, "transmitters must be a whole number"),
+        ({"transmitters": 2000}, "transmitters is 2000, past the limit of 1024"),
+        ({"transmitters": None, "serving": CELLS}, "serving needs transmitters"),
+        ({"serving": [0, 1]}, r"serving must be integers \[..., K\] = \(4, 3\)"),
+        ({"serving": [0, 1, 2]}, "outside that range"),
+        ({"serving": [0.0, 1.0, 1.0]}, "serving must be integers"),
+        ({"serving": CLUSTERS.long()}, "zeros and ones as booleans"),
+        ({"serving": CLUSTERS.T}, r"booleans \[..., K, T\] = \(4, 3, 2\)"),
+        ({"power": [1.0, 2.0, 3.0]}, r"power has shape \(3,\), .* to \(4, 2\)"),
+    ],
+)
+def test_bad_networks_are_refused(settings, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        network(**settings)
+
+
+def test_one_budget_follows_from_the_other():
+    link = network(transmitters=[2, 4], power=[1.0, 8.0])
+    assert link.antenna_power[0].tolist() == [0.5, 0.5, 2, 2, 2, 2]
+    assert network(transmitters=[2, 4], antenna_power=[1, 2, 3, 4, 5, 6]).power[0].tolist() == [
+        3,
+        18,
+    ]
+
+
+def test_a_breach_names_its_cause():
+    budget = network(CELLS, streams=1).budget()
+    precoder = budget.project(torch.ones(4, 6, 3, dtype=torch.complex128))
+    budget.check(precoder)
+    with pytest.raises(ValueError, match="4 W on a budget of 1 W at transmitter 1"):
+        budget.check(precoder * torch.tensor([1, 2, 2]))
+    with pytest.raises(ValueError, match="does not serve it"):
+        budget.check(precoder / 2 + 1e-3)

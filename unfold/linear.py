@@ -3,6 +3,9 @@
 Each takes a `Downlink` and returns `[..., M, D]` at full power. The default scales the whole
 matrix, as the paper does; `equal_power=True` gives every stream the same power, as Sionna does.
 A user with fewer streams than antennas is served on its strongest eigenmodes.
+
+On a network each cell inverts its own users' channel, and joint transmitters invert theirs
+together. A stream is then scaled until the busiest of its transmitters is at its budget.
 """
 
 import torch
@@ -11,34 +14,45 @@ from torch import Tensor
 from unfold.downlink import Downlink
 from unfold.numerics import tracing
 from unfold.numerics.eigenmodes import strongest_modes
-from unfold.numerics.linalg import energy, identity, invertible, or_one, row_factor, unit_power
-from unfold.solvers.starts import mrt, rzf, stream_rows, to_budget
+from unfold.numerics.linalg import energy, identity, invertible, or_one, row_factor
+from unfold.solvers.networks.linear import inverted_by_cluster
+from unfold.solvers.starts import mrt, padded_served, rzf, stream_rows, to_budget
 
 __all__ = ["ezf", "mrt", "rzf", "zf"]
 
 
 def zf(link: Downlink, *, equal_power: bool = False) -> Tensor:
     """Zero-forcing, `H^H (H H^H)^-1`. Raises `ValueError` where it does not exist."""
-    rows = stream_rows(link)
-    precoder = _invert(link, unit_power(rows, -1)) * or_one(energy(rows, -1)).rsqrt().mT
-    return to_budget(link, precoder, equal_power)
+    return _zero_force(link, stream_rows(link), equal_power)
 
 
 def ezf(link: Downlink, *, equal_power: bool = False) -> Tensor:
     """Eigen zero-forcing, `V (V^H V)^-1`, with `V` each user's leading right singular vectors."""
-    channel = link.channel.to(torch.complex128)
-    rows = (strongest_modes(channel, link.layout.width).mH @ channel).flatten(-3, -2)
-    rows = unit_power(link.layout.unpad(rows.mT).mT, -1)
-    return to_budget(link, _invert(link, rows), equal_power)
+    channel, layout = link.channel.to(torch.complex128), link.layout
+    served = padded_served(link)
+    modes = strongest_modes(layout.own_channel(channel, served), layout.width)
+    rows = (modes.mH @ channel).flatten(-3, -2)
+    own = rows if served is None else rows * served.mT
+    rows = layout.unpad((rows * or_one(energy(own, -1)).rsqrt()).mT).mT
+    return _zero_force(link, rows, equal_power)
 
 
-def _invert(link: Downlink, rows: Tensor) -> Tensor:
-    """The right inverse of unit-norm `rows`."""
+def _zero_force(link: Downlink, rows: Tensor, equal_power: bool) -> Tensor:
+    if link.transmitters:
+        inverse = inverted_by_cluster(link, rows, lambda own, wanted, _: _invert(link, own, wanted))
+        return to_budget(link, inverse, equal_power)
     streams, antennas = rows.shape[-2:]
     if streams > antennas:
         raise ValueError(
             f"zero-forcing does not exist for {streams} streams on {antennas} antennas; use rzf"
         )
+    return to_budget(link, _invert(link, rows), equal_power)
+
+
+def _invert(link: Downlink, rows: Tensor, wanted: Tensor | None = None) -> Tensor:
+    """The right inverse of `rows`; with `wanted`, of each cluster's, where the others are zero."""
+    scale = or_one(energy(rows, -1)).rsqrt()
+    rows, streams = rows * scale, rows.shape[-2]
     # Repeated Cholesky passes are as accurate as QR, which a GPU runs one sample at a time.
     factor = identity(streams, rows)
     for _ in range(3):
@@ -46,12 +60,16 @@ def _invert(link: Downlink, rows: Tensor) -> Tensor:
         rows = torch.linalg.solve_triangular(invertible(correction), rows, upper=False)
         factor = factor @ correction
     tolerance = max(2 * torch.finfo(link.channel.dtype).eps, 1e-14)
-    singular = (factor.diagonal(0, -2, -1).real < tolerance).any(-1)
+    singular = factor.diagonal(0, -2, -1).real < tolerance
+    cause = "a stream's channel is zero, or a combination of the others"
+    if wanted is not None:
+        crowded = wanted.sum(-1) > (rows != 0).any(-2).sum(-1)
+        singular = (singular & wanted).any(-1) | crowded
+        cause += ", or a cell or cluster serves more streams than it has antennas"
+    singular = singular.any(-1)
     if tracing.readable(singular) and singular.any():
         where = f" in sample {singular.nonzero()[0].tolist()}" if singular.ndim else ""
-        raise ValueError(
-            f"zero-forcing does not exist{where}: a stream's channel is zero, or a combination "
-            "of the others; use rzf"
-        )
-    inverse = torch.linalg.solve_triangular(factor.mH, rows, upper=True).mH
-    return inverse.masked_fill(singular[..., None, None], torch.nan)  # a trace cannot raise
+        raise ValueError(f"zero-forcing does not exist{where}: {cause}; use rzf")
+    inverse = (torch.linalg.solve_triangular(invertible(factor).mH, rows, upper=True) * scale).mH
+    lost = singular[(..., *[None] * (inverse.ndim - singular.ndim))]
+    return inverse.masked_fill(lost, torch.nan)  # a trace cannot raise

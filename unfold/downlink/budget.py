@@ -57,6 +57,18 @@ class Budget(NamedTuple):
         precoder, usage = self._usage(precoder)
         return precoder * or_one(usage.amax(-1, keepdim=True)).rsqrt()[..., None]
 
+    def fill_groups(self, precoder: Tensor) -> Tensor:
+        """Scale each group to its limit."""
+        precoder, usage = self._usage(precoder)
+        return precoder * self.spread(or_one(usage).rsqrt(), precoder.shape[-2])[..., None]
+
+    def fill_streams(self, precoder: Tensor) -> Tensor:
+        """Scale each column by the factor that fills the most loaded group that serves it."""
+        precoder, usage = self._usage(precoder)
+        usage = self.spread(usage, precoder.shape[-2])[..., None]
+        usage = usage if self.served is None else usage * self.served
+        return precoder * or_one(usage.amax(-2, keepdim=True)).rsqrt()
+
     def feasible(self, precoder: Tensor) -> Tensor:
         """Whether each sample `[...]` is within every limit, and zero where it must be."""
         within = (self.load(precoder) <= self.limit * (1 + TOLERANCE)).all(-1)

@@ -56,14 +56,19 @@ class Layout:
     def unpad(self, precoder: Tensor) -> Tensor:
         return precoder if self.columns is None else precoder.index_select(-1, self.columns)
 
-    def stream_channels(self, channel: Tensor) -> Tensor:
+    def own_channel(self, channel: Tensor, served: Tensor | None) -> Tensor:
+        """`channel` with zeros for the antennas that do not serve a user."""
+        return channel if served is None else channel * served[..., :: self.width].mT[..., None, :]
+
+    def stream_channels(self, channel: Tensor, served: Tensor | None = None) -> Tensor:
         """One row per (padded) stream, `[..., K d, M]`, from the channel in any scale or basis.
 
-        A user with fewer streams than antennas is served on its strongest eigenmodes.
+        A user with fewer streams than antennas is served on its strongest eigenmodes, as the
+        antennas see them that serve it; `served` is `[..., M, K d]`.
         """
         rows = channel[..., : self.width, :]
         if self.streams != self.user_antennas:
-            modes = strongest_modes(channel, self.width)
+            modes = strongest_modes(self.own_channel(channel, served), self.width)
             combined = (modes if self.in_use is None else modes * self.in_use[:, None]).mH @ channel
             full_rank = self.full_rank
             rows = combined if full_rank is None else rows.where(full_rank[:, None, None], combined)

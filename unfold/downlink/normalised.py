@@ -25,6 +25,7 @@ class Problem(NamedTuple):
     dtype: torch.dtype  # the link's own precision
     precise: bool  # whether receivers and rates need double precision
     amplitude: Tensor  # [B, M or 1, 1], the factor from a normalised precoder to the caller's
+    networked: bool  # whether it is more than a problem of one transmitter that serves everyone
 
     @property
     def streams(self) -> Tensor:
@@ -32,11 +33,6 @@ class Problem(NamedTuple):
         if self.layout.in_use is None:
             return torch.full_like(self.weights, self.layout.width)
         return self.layout.in_use.sum(-1).to(self.weights.dtype).expand_as(self.weights)
-
-    @property
-    def networked(self) -> bool:
-        """Whether there is more to it than one transmitter that serves everyone."""
-        return self.serving is not None or len(self.layout.transmitters or ()) > 1
 
     def take(self, samples: Tensor) -> "Problem":
         served = self.budget.served
@@ -66,25 +62,35 @@ class Units:
         scale = link.noise.to(real).rsqrt()[..., None, None] * self.amplitude.mT[:, None]
         weights = link.weights.to(real)
         unit = threshold(weights.detach().amax(-1), 0.0, 1.0)
-        served = None if budget.served is None else link.layout.pad(budget.served)
+        several = len(link.transmitters or ()) > 1
+        self.served, serving, served = budget.served, None, None
+        if link.serving is not None and budget.served is not None:
+            # A user that nobody serves is silent. That is all that one transmitter needs to know.
+            scale = scale * link.serving.any(-1)[..., None, None]
+            serving, served = (
+                (link.serving, link.layout.pad(budget.served)) if several else (None, None)
+            )
         self.problem = Problem(
             channel * scale,
             weights / unit[:, None],
             unit,
             budget._replace(limit=share, served=served),
-            link.serving,
+            serving,
             link.layout,
             dtype,
             precise or level > precision.SINGLE or dtype == torch.complex128,
             self.amplitude,
+            serving is not None or (several and not per_antenna),
         )
 
     def normalise(self, precoder: Tensor) -> Tensor:
         """The caller's precoder in normalised units, scaled down if it is over a budget."""
         live = self.amplitude > 0
+        precoder = precoder if self.served is None else precoder * self.served
         precoder = self.problem.layout.pad(precoder) * (live / self.amplitude.masked_fill(~live, 1))
         return self.problem.budget.shrink(precoder)
 
     def restore(self, precoder: Tensor) -> Tensor:
         """A normalised precoder as the caller's."""
-        return (self.problem.layout.unpad(precoder) * self.amplitude).to(self.problem.dtype)
+        precoder = (self.problem.layout.unpad(precoder) * self.amplitude).to(self.problem.dtype)
+        return precoder if self.served is None else precoder * self.served

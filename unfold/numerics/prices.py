@@ -1,5 +1,7 @@
 """Least squares under a limit on every row, by dual ascent on the rows' prices."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,11 +13,11 @@ LEAST_LOAD = 1e-15
 
 
 def priced_precoder(
-    gain: Tensor, target: Tensor, eta: Tensor, prices: Tensor
+    gain: Tensor, target: Tensor, eta: Tensor, prices: Tensor, solve: Callable[..., Tensor] = ridge
 ) -> tuple[Tensor, Tensor]:
     """The minimiser of `|G P - T|^2 + eta sum_m prices_m |p_m|^2`, and its rows' relative norms."""
     spread = prices.rsqrt()[:, None]
-    precoder = spread.mT * ridge(gain * spread, target, eta)
+    precoder = spread.mT * solve(gain * spread, target, eta)
     power = energy(precoder, -1)[..., 0] * prices.shape[1]
     least = max(LEAST_LOAD**2, torch.finfo(power.dtype).tiny ** 0.5)
     return precoder, (power + least).sqrt()

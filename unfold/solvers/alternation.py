@@ -27,7 +27,7 @@ class Alternation(Iteration):
 
     def __init__(self, solver: Any, problem: Problem, kernel: str | None = None) -> None:
         super().__init__(solver, problem)
-        self.kernel = kernel if problem.serving is None else None
+        self.kernel = None if problem.networked else kernel
         if not getattr(type(solver).step, "any_precision", False):
             self.dtype, self.ascends = problem.dtype, False  # nothing is known of this step
 
@@ -53,7 +53,7 @@ class Alternation(Iteration):
             fit = fit._replace(gain=gain, target=target, eta=fit.eta.float())
             state = State(precoder.to(self.dtype), state.memory)
         new, memory = self.solver.step(fit, state)
-        if len(problem.layout.transmitters or ()) > 1 or problem.serving is not None:
+        if problem.networked:
             new = budget.project(new)  # `Solver.project` knows only one transmitter
         return State(_cast(new, precoder.dtype), memory)
 
@@ -61,9 +61,8 @@ class Alternation(Iteration):
         return self.on(problem)._step(state, layer)
 
     def project(self, iterate: Tensor) -> Tensor:
-        budget = self.problem.budget
-        if len(self.problem.layout.transmitters or ()) > 1 or budget.served is not None:
-            return budget.project(iterate)
+        if self.problem.networked:
+            return self.problem.budget.project(iterate)
         return self.solver.project(iterate)
 
     def settle(self, state: State, ahead: Tensor) -> tuple[State, Tensor]:

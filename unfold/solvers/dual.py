@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfold.downlink.normalised import Problem
-from unfold.numerics.linalg import energy, real_dtype
+from unfold.numerics.linalg import energy, real_dtype, ridge
 from unfold.numerics.prices import ROUNDS, clipping_level, next_prices, priced_precoder
 from unfold.solvers import fused
 from unfold.solvers.alternation import Alternation, any_precision
@@ -35,14 +35,16 @@ class DualPAPCWMMSE(Solver):
     @any_precision
     def step(self, fit: Subproblem, state: State) -> State:
         # A slack antenna's price nears zero, and in single precision its term drowns the others.
-        dtype = torch.complex128 if fit.precise else fit.gain.dtype
+        precise = fit.precise or fit.clusters is not None
+        dtype = torch.complex128 if precise else fit.gain.dtype
         gain, target = fit.gain.to(dtype), fit.target.to(dtype)
         assert state.memory is not None  # lambda / eta
         eta, prices = (x.to(real_dtype(dtype)) for x in (fit.eta * fit.tuning[0], state.memory))
         stiffness = energy(gain, 1)[:, 0] / eta
+        solve = fit.clusters.ridge if fit.clusters else ridge
         for _ in range(ROUNDS):
-            paid = prices if fit.precise else prices.maximum(stiffness / _SINGLE_PRECISION_RANGE)
-            precoder, loads = priced_precoder(gain, target, eta, paid)
+            paid = prices if precise else prices.maximum(stiffness / _SINGLE_PRECISION_RANGE)
+            precoder, loads = priced_precoder(gain, target, eta, paid, solve)
             prices = next_prices(paid, loads, fit.tuning[1])
         limit = clipping_level(loads, paid, stiffness)
         precoder = precoder / loads.maximum(limit)[..., None]

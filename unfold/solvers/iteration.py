@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
+from unfold.downlink.clusters import Clusters
 from unfold.downlink.normalised import Problem
 from unfold.numerics.linalg import energy
 from unfold.solvers.controls import Controls, Observation
@@ -62,6 +63,7 @@ class Iteration:
         self.solver, self.problem = solver, problem
         self.dtype = problem.channel.dtype  # in which it advances
         self._reception: Reception | None = None
+        self._clusters: Clusters | None = None
         self._received: tuple[Tensor, Receivers] | None = None
 
     def start(self, precoder: Tensor | None) -> Any:
@@ -124,6 +126,7 @@ class Iteration:
         """A copy that works on another problem, without repeating the set-up."""
         other = copy.copy(self)
         other.problem, other._reception, other._received = problem, None, None
+        other._clusters = None
         return other
 
     def transmitted(self, state: Any) -> Tensor:
@@ -150,9 +153,10 @@ class Iteration:
             receivers = self.reception.receive(precoder, layer.noise)
         problem, users = self.problem, layer.weights.shape[1]
         terms = self.reception.least_squares(receivers, layer.weights)
-        return Subproblem(
-            *terms, users, layer.tuning, layer.number, problem.budget, problem.precise
-        )
+        if problem.networked and self._clusters is None:
+            self._clusters = Clusters(problem.layout, problem.serving, problem.channel)
+        setting = problem.budget, problem.precise, self._clusters
+        return Subproblem(*terms, users, layer.tuning, layer.number, *setting)
 
     def observation(self, precoder: Tensor, reception: tuple[Tensor, ...]) -> Observation:
         problem = self.problem

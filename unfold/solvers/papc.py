@@ -32,9 +32,10 @@ class PAPCWMMSE(Solver):
         curvature = curvature[..., None, None]  # |g_m|^2, [B, M, 1, 1]
         columns, old_rows = fit.gain.mT.contiguous()[..., None], state.precoder[:, :, None]
         sweep = columns, columns.mH.resolve_conj(), old_rows, curvature * old_rows, curvature
-        rows = []
+        served, rows = fit.budget.served, []
         for g, g_adjoint, old, pull, least in zip(*(x.unbind(1) for x in sweep), strict=True):
             row = torch.baddbmm(pull, g_adjoint, residual)  # |g_m|^2 p_m + g_m^H R
+            row = row if served is None else row * served[:, len(rows), None]
             norm = torch.linalg.vector_norm(torch.view_as_real(row), dim=(2, 3))[..., None]
             rows.append(row / torch.maximum(least, norm * antennas**0.5))
             residual = torch.addcmul(residual, g, old - rows[-1])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold.downlink import Budget
+from unfold.downlink.clusters import Clusters
 from unfold.downlink.normalised import Problem
 from unfold.numerics.linalg import (
     JITTER,
@@ -53,6 +54,7 @@ class Subproblem(NamedTuple):
     layer: int  # from 0; iterations past the last layer keep its index
     budget: Budget  # in normalised units
     precise: bool  # whether the SNR, or a stopping rule, calls for double precision
+    clusters: Clusters | None = None  # who sends together, if there are several transmitters
 
 
 class Reception:

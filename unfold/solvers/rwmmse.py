@@ -10,6 +10,8 @@ from unfold.numerics.linalg import cholesky_solve, gram_factor, identity, ridge,
 from unfold.solvers import fused
 from unfold.solvers.alternation import any_precision
 from unfold.solvers.iteration import Iteration, State
+from unfold.solvers.networks.step import network_step
+from unfold.solvers.networks.subspace import NetworkSubspace
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.solver import Solver
 from unfold.solvers.subspace import SubspaceAlternation
@@ -19,6 +21,7 @@ class RWMMSE(Solver):
     """Maximises the weighted sum rate under a total power limit; no layer's cost grows with M.
 
     Each layer sets `P = G^H (eta I + G G^H)^-1 T` within the channel's row space, at full power.
+    With several transmitters it takes `WMMSE`'s step, within each one's row space.
 
     Args:
         layers: iterations that a call runs.
@@ -42,6 +45,8 @@ class RWMMSE(Solver):
 
     @any_precision
     def step(self, fit: Subproblem, state: State) -> State:
+        if fit.clusters:
+            return network_step(fit, state)
         eta = fit.eta * fit.tuning[0]
         if self.form == "d":
             return State(unit_power(ridge(fit.gain, fit.target, eta)))
@@ -54,6 +59,8 @@ class RWMMSE(Solver):
         return State(unit_power(precoder).to(fit.gain.dtype))
 
     def make_iteration(self, problem: Problem) -> Iteration:
+        if problem.networked:
+            return NetworkSubspace(self, problem)
         kernel = fused.kernel_for(self, RWMMSE, fused.RIDGE) if self.form == "d" else None
         return SubspaceAlternation(self, problem, kernel)
 

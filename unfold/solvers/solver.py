@@ -205,7 +205,11 @@ class Solver(nn.Module, metaclass=RecordsArguments):
     def sample_footprint(self, link: Downlink) -> int:
         """About how many matrix entries one sample needs, which sets the size of a chunk."""
         rows = link.channel.shape[-3] * link.channel.shape[-2]
-        return rows * (rows + link.channel.shape[-1])
+        antennas, arrays = link.channel.shape[-1], link.transmitters or ()
+        if len(arrays) < 2:
+            return rows * (rows + antennas)
+        clusters = 1 if link.layout.cellular or link.serving is None else len(link.streams)
+        return rows * len(arrays) * (rows + clusters * max(arrays))
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, learn={self.learn!r}"

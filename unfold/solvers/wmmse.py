@@ -9,6 +9,7 @@ from unfold.numerics import tracing
 from unfold.numerics.linalg import cholesky_solve, energy, gram_factor, or_one, ridge
 from unfold.solvers.alternation import any_precision
 from unfold.solvers.iteration import Iteration, State
+from unfold.solvers.networks.step import network_step
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.solver import Solver
 
@@ -23,7 +24,7 @@ class WMMSE(Solver):
 
     Each layer sets `P = (G^H G + mu I)^-1 G^H T`, with the least `mu >= 0` that meets the budget.
     One M x M eigendecomposition makes the search for `mu` scalar. On CUDA that call waits for
-    the device.
+    the device. Several transmitters have a multiplier each.
 
     Args:
         layers: iterations that a call runs.
@@ -34,6 +35,8 @@ class WMMSE(Solver):
 
     @any_precision
     def step(self, fit: Subproblem, state: State) -> State:
+        if fit.clusters:
+            return network_step(fit, state)
         gain, target = fit.gain, fit.target
         if gain.dtype == torch.complex64 and _needs_double(fit):
             gain, target = gain.to(torch.complex128), target.to(torch.complex128)
@@ -49,7 +52,7 @@ class WMMSE(Solver):
         return Budget(1, 1.0).project(precoder)
 
     def make_iteration(self, problem: Problem) -> Iteration:
-        if problem.channel.shape[-1] > MAX_ANTENNAS:
+        if not problem.networked and problem.channel.shape[-1] > MAX_ANTENNAS:
             raise ValueError(
                 f"channel has M={problem.channel.shape[-1]}, past WMMSE's size limit of "
                 f"{MAX_ANTENNAS}; RWMMSE solves the same problem without M x M matrices"
@@ -57,7 +60,8 @@ class WMMSE(Solver):
         return super().make_iteration(problem)
 
     def sample_footprint(self, link: Downlink) -> int:
-        return super().sample_footprint(link) + link.channel.shape[-1] ** 2
+        square = link.channel.shape[-1] ** 2 if len(link.transmitters or ()) < 2 else 0
+        return super().sample_footprint(link) + square
 
 
 def _needs_double(fit: Subproblem) -> bool:

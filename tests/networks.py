@@ -1,0 +1,91 @@
+"""Networks that the tests share, and their algorithms written plainly."""
+
+import torch
+from cases import gaussian
+
+from unfold import Downlink
+
+CLUSTERS = [[1, 1, 0], [0, 1, 1], [1, 0, 0], [1, 1, 1]]
+SERVING = {
+    "cells": torch.tensor([[0, 1, 2, 0], [2, 2, 1, 0]]),
+    "clusters": torch.tensor([CLUSTERS, CLUSTERS[::-1]]).bool(),
+    "joint": None,
+}
+
+
+def network(kind, transmitters=(3, 2, 4), noise=0.3, receive=(2, 1, 2, 2), streams=(2, 1, 1, 2)):
+    """Two samples that differ in their association, with nothing equal that may differ."""
+    uniform = 0.5 + torch.rand(2, 11, dtype=torch.float64)
+    return Downlink(
+        [gaussian(2, count, sum(transmitters)) for count in receive],
+        noise * uniform[:, :4],
+        uniform[:, 4:7],
+        weights=uniform[:, 7:],
+        streams=streams,
+        transmitters=transmitters,
+        serving=SERVING[kind],
+    )
+
+
+def served(link):
+    """`[..., M, D]`."""
+    mask = link.serving
+    if mask is None:
+        mask = torch.ones(*link.noise.shape, len(link.transmitters), dtype=torch.bool)
+    mask = mask.repeat_interleave(torch.tensor(link.transmitters), -1)
+    return mask.repeat_interleave(torch.tensor(link.streams), -2).mT
+
+
+def loads(link, precoder):
+    parts = precoder.detach().to(torch.complex128).split(link.transmitters, -2)
+    return torch.stack([part.abs().square().sum((-2, -1)) for part in parts], -1)
+
+
+def assert_feasible(link, precoder, per_antenna=False):
+    assert precoder.isfinite().all()
+    assert not (precoder * ~served(link)).any()
+    slack = 1 + (1e-5 if precoder.dtype == torch.complex64 else 1e-10)
+    assert (loads(link, precoder) <= link.power * slack).all()
+    if per_antenna:
+        assert (precoder.abs().square().sum(-1) <= link.antenna_power * slack).all()
+
+
+def quadratic(link, precoder):
+    """`A` and `B` of the subproblem `tr(P^H A P) - 2 Re tr(B^H P)`, for one sample."""
+    curvature, pulls = 0, []
+    for k, own in enumerate(precoder.split(link.streams, 1)):
+        h = link.channel[k]
+        covariance = h @ precoder @ precoder.mH @ h.mH + link.noise[k] * torch.eye(len(h))
+        u = torch.linalg.solve(covariance, h @ own)
+        w = link.weights[k] * torch.linalg.inv(torch.eye(own.shape[1]) - u.mH @ h @ own)
+        curvature = curvature + h.mH @ u @ w @ u.mH @ h
+        pulls.append(h.mH @ u @ w)
+    return curvature, torch.cat(pulls, 1)
+
+
+def shi_step(link, precoder):
+    """One iteration of Shi, Razaviyayn, Luo and He on one sample, with `mu` by bisection."""
+    curvature, pull = quadratic(link, precoder)
+    pull, blocks = pull * served(link), []
+    antennas = torch.arange(len(precoder)).split(link.transmitters)
+    for own, power in zip(antennas, link.power, strict=True):
+        a, b = curvature[own][:, own], pull[own]
+        block, low, high = torch.linalg.pinv(a, rtol=1e-13) @ b, 0.0, b.norm() / power.sqrt()
+        for _ in range(60 * (block.norm() ** 2 > power)):
+            mu = (low + high) / 2
+            block = torch.linalg.solve(a + mu * torch.eye(len(a), dtype=a.dtype), b)
+            low, high = (mu, high) if block.norm() ** 2 > power else (low, mu)
+        blocks.append(block)
+    return torch.cat(blocks)
+
+
+def stationarity(link, precoder, per_antenna=False):
+    """The rate that a move within the budgets could gain to first order, as a share of the rate."""
+    precoder = precoder.clone().requires_grad_()
+    rate = link.sum_rate(precoder)
+    gradient = torch.autograd.grad(rate.sum(), precoder)[0] * served(link)
+    if per_antenna:
+        best = (gradient.norm(dim=-1) * link.antenna_power.sqrt()).sum(-1)
+    else:
+        best = (loads(link, gradient) * link.power).sqrt().sum(-1)
+    return ((best - (gradient.conj() * precoder).real.sum((-2, -1))) / rate).detach()

@@ -1,0 +1,167 @@
+"""The solvers on several transmitters, against plain transcriptions and optimality conditions."""
+
+import pytest
+import torch
+from cases import SOLVERS, gaussian, perturbed
+from networks import (
+    SERVING,
+    assert_feasible,
+    loads,
+    network,
+    quadratic,
+    served,
+    shi_step,
+    stationarity,
+)
+from torch.testing import assert_close
+
+import unfold
+from unfold import RWMMSE, WMMSE, Downlink
+from unfold.solvers import State
+
+ARRAYS = [(3, 2, 4), (3, 3, 3), (12, 2, 9), (10, 10, 10)]
+EVERY = [*SOLVERS, unfold.UplinkAscent]
+
+
+@pytest.mark.parametrize("solver", [WMMSE, RWMMSE])
+@pytest.mark.parametrize("arrays", ARRAYS)
+@pytest.mark.parametrize("level", [1.0, 0.02])
+def test_cells_follow_shi(solver, arrays, level):
+    link = network("cells", arrays, noise=0.3 * level**3)
+    found = solver(4).trajectory(link, level * unfold.mrt(link))
+    assert level == 1 or (loads(link, found[1]) < 0.9 * link.power).all()  # multipliers of zero
+    for sample in range(2):
+        expected = found[0, sample]
+        for precoder in found[1:, sample]:
+            expected = shi_step(link[sample], expected)
+            assert_close(precoder, expected, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["joint", "clusters"])
+@pytest.mark.parametrize(("arrays", "noise"), [((1, 2, 1), 0.01), ((3, 2, 4), 1), ((9, 2, 9), 0.1)])
+def test_the_joint_step_solves_its_subproblem(kind, arrays, noise):
+    cvxpy = pytest.importorskip("cvxpy")
+    link = network(kind, arrays, noise)[0]
+    start = unfold.mrt(link)
+    curvature, pull = quadratic(link, start)
+    values, vectors = torch.linalg.eigh(curvature)
+    root = (vectors * values.clamp(min=0).sqrt()).mH.resolve_conj().numpy()
+    p = cvxpy.Variable(start.shape, complex=True)
+    cost = cvxpy.sum_squares(root @ p) - 2 * cvxpy.real(cvxpy.trace(pull.numpy().conj().T @ p))
+    rows = torch.arange(len(start)).split(arrays)
+    limits = [cvxpy.sum_squares(p[r.tolist()]) <= w for r, w in zip(rows, link.power, strict=True)]
+    limits.append(cvxpy.multiply((~served(link)).double().numpy(), p) == 0)
+    least = cvxpy.Problem(cvxpy.Minimize(cost), limits).solve(solver="CLARABEL")
+    for solver in (WMMSE, RWMMSE):
+        p.value = solver(1)(link, start).numpy()
+        assert cost.value == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", SERVING)
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_rate_rises_to_a_stationary_point(solver, kind):
+    link = network(kind, (9, 2, 3) if solver is RWMMSE else (3, 2, 4), noise=1.0)
+    path = solver(15).trajectory(link)
+    assert_feasible(link, path, solver.per_antenna)
+    assert link.sum_rate(path).diff(dim=0).min() > -1e-10
+    found = solver().solve(link, tol=1e-10, accelerate=True)
+    assert_feasible(link, found.precoder, solver.per_antenna)
+    assert found.converged.all()
+    assert stationarity(link, found.precoder, solver.per_antenna).max() < 1e-3
+
+
+@pytest.mark.parametrize("solver", EVERY)
+@pytest.mark.parametrize("settings", [{}, {"serving": [0, 0, 0]}])
+def test_a_network_of_one_is_one_transmitter(solver, settings):
+    channel = gaussian(2, 3, 2, 8)
+    link = Downlink(channel, 0.1, 2.0, streams=1, transmitters=1, **settings)
+    plain = Downlink(channel, 0.1, 2.0, streams=1)
+    assert torch.equal(solver(3)(link), solver(3)(plain))
+    assert_close(*(solver().solve(x, max_iter=2, starts=4).rate for x in (link, plain)))
+
+
+def test_cells_that_do_not_hear_each_other_are_solved_apart():
+    apart = Downlink(gaussian(2, 3, 1, 4), 0.1, [1.0, 3.0])
+    channel = torch.block_diag(*apart.channel[:, :, 0])[:, None]
+    link = Downlink(channel, 0.1, [1.0, 3.0], transmitters=2, serving=[0, 0, 0, 1, 1, 1])
+    found = WMMSE(5)(link, unfold.rzf(link))
+    assert_close(found, torch.block_diag(*WMMSE(5)(apart, unfold.rzf(apart))))
+
+
+def test_the_default_start_avoids_other_cells():
+    link = Downlink(gaussian(8, 4, 1, 12), 1e-3, transmitters=2, serving=[0, 0, 1, 1])
+    start = RWMMSE(0)(link)
+    assert_close(loads(link, start), link.power)
+    assert (link.sum_rate(start) > 2 * link.sum_rate(unfold.rzf(link))).all()
+
+
+def hard(kind, name, dtype):
+    link = network(kind, (9, 2, 3), noise={"60 dB": 1e-6, "-40 dB": 1e4}.get(name, 0.3))
+    channel, power, weights = link.channel.clone(), link.power.clone(), link.weights.clone()
+    serving = None if kind == "joint" else link.serving.clone()
+    if name == "idle transmitter, unserved user":
+        serving = served(link).mT[:, [0, 2, 3, 4]][..., [0, 9, 11]].clone()
+        serving[0, :, 1] = serving[0, 0] = serving[1] = False
+    elif name == "no budget":
+        power[0, 0] = power[1] = 0
+    elif name == "silence":
+        channel[0, 0] = channel[0, ..., 9:11] = channel[1] = weights[0, 1] = 0
+    elif name == "twins of rank one":
+        channel[:, 0, 1] = channel[:, 0, 0]
+        channel[:, 3] = channel[:, 0]
+    elif name == "100 dB apart":
+        channel[0, 0] *= 1e-5
+        channel[1, ..., :9] *= 1e-5
+    settings = {"streams": link.streams, "transmitters": link.transmitters, "serving": serving}
+    channel, power = (channel * 1e-7, power * 1e14) if name == "units" else (channel, power)
+    return Downlink(channel.to(dtype), link.noise, power, weights=weights, **settings)
+
+
+HARD = ["idle transmitter, unserved user", "no budget", "silence", "twins of rank one"]
+HARD += ["100 dB apart", "60 dB", "-40 dB", "units"]
+
+
+@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("kind", SERVING)
+def test_hard_inputs(kind, name):
+    link = hard(kind, name, torch.complex64)
+    for solver in SOLVERS:
+        channel = link.channel.clone().requires_grad_()
+        narrow = Downlink.assemble(link.tensors() | {"channel": channel}, link.layout)
+        path, wide = solver(3).trajectory(narrow), link.to(torch.complex128)
+        assert_feasible(link, path, solver.per_antenna)
+        narrow.sum_rate(path[-1]).sum().backward()
+        assert channel.grad.isfinite().all(), solver
+        rates = wide.sum_rate(solver(3).trajectory(wide))
+        assert (rates.diff(dim=0) >= -1e-7 * rates[1:]).all(), solver
+        assert_close(link.sum_rate(path[-1]).double(), rates[-1], rtol=1e-3, atol=1e-7)
+    for precoder in (unfold.mrt, unfold.rzf):
+        assert_feasible(link, precoder(link, equal_power=True))
+    assert_feasible(link, RWMMSE().solve(link, max_iter=2, starts=4).precoder)
+
+
+@pytest.mark.parametrize("kind", SERVING)
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_learned_layers(solver, kind):
+    link, learned = network(kind), solver(3, "adaptive").double()
+    assert_close(learned(link), solver(3)(link), rtol=0, atol=1e-7)
+    precoder = perturbed(learned)(link)
+    assert_feasible(link, precoder, solver.per_antenna)
+    link.sum_rate(precoder).sum().backward()
+    assert all(value.grad.isfinite().all() for value in learned.parameters())
+
+
+@pytest.mark.parametrize("kind", SERVING)
+def test_a_step_that_knows_one_transmitter_is_made_feasible(kind):
+    class Matched(unfold.Solver):
+        def step(self, fit, state):
+            return State(self.project(fit.gain.mH @ fit.target))
+
+    class Damped(RWMMSE):
+        def step(self, fit, state):
+            return State((state.precoder + super().step(fit, state).precoder) / 2)
+
+    link = network(kind, (9, 2, 3))
+    assert_feasible(link, perturbed(Matched(2, "scalars")).trajectory(link))
+    start, exact = RWMMSE(1).trajectory(link)
+    assert_close(Damped(1)(link), (start + exact) / 2)

@@ -1,0 +1,96 @@
+"""Networks under derivatives, transforms and traces."""
+
+import pytest
+import torch
+from cases import SOLVERS, perturbed
+from networks import SERVING, loads, network
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import unfold
+from unfold import RWMMSE, WMMSE, Downlink
+
+KINDS = pytest.mark.parametrize("kind", SERVING)
+
+
+def along_a_line(solver, link, level=None):
+    """The rate as channel, noise, power and weights all move with one number."""
+    names = "channel", "noise", "power", "weights"
+    moves = {name: getattr(link, name) * torch.randn_like(getattr(link, name)) for name in names}
+
+    def rate(x):
+        moved = {name: getattr(link, name) + x * move for name, move in moves.items()}
+        other = Downlink.assemble(link.tensors() | moved, link.layout)
+        precoder = solver(other, level * unfold.mrt(other)) if level else solver(other)
+        return other.sum_rate(precoder).sum()
+
+    return rate
+
+
+def assert_two_derivatives(rate):
+    x, h = torch.zeros((), dtype=torch.float64, requires_grad=True), 1e-5
+
+    def first(at):
+        return torch.autograd.grad(rate(at), at, create_graph=True)[0]
+
+    slope = first(x)
+    assert_close(slope, (rate(x + h) - rate(x - h)) / (2 * h), rtol=1e-5, atol=1e-6)
+    expected = (first(x + h) - first(x - h)) / (2 * h)
+    assert_close(torch.autograd.grad(slope, x)[0], expected, rtol=1e-4, atol=1e-4)
+
+
+@KINDS
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_derivatives(solver, kind):
+    link = network(kind, (9, 2, 3) if solver in (RWMMSE, WMMSE) else (3, 2, 4))
+    assert_two_derivatives(along_a_line(perturbed(solver(2, "scalars").double()), link))
+
+
+@KINDS
+@pytest.mark.parametrize("arrays", [(1, 2, 1), (9, 2, 3)])
+def test_derivatives_where_budgets_do_not_bind(kind, arrays):
+    link = network(kind, arrays, noise=1e-4)
+    assert (loads(link, RWMMSE(1)(link, 0.1 * unfold.mrt(link))) < 0.9 * link.power).any()
+    assert_two_derivatives(along_a_line(RWMMSE(1), link, 0.1))
+
+
+@KINDS
+@pytest.mark.parametrize(
+    "method", [RWMMSE(2), unfold.DualPAPCWMMSE(2), unfold.PAPCWMMSE(1), unfold.rzf]
+)
+def test_transforms(method, kind):
+    link = network(kind, (9, 2, 3))
+    assert_close(torch.func.vmap(method)(link), method(link))
+    rate, x = along_a_line(method, link), torch.zeros((), dtype=torch.float64)
+    slope = torch.autograd.grad(rate(x.requires_grad_()), x)[0]
+    assert_close(torch.func.grad(rate)(x), slope)
+    assert_close(torch.func.jvp(rate, (x,), (torch.ones_like(x),))[1], slope)
+
+
+def test_one_graph_serves_other_associations():
+    link, solver = network("clusters", (9, 2, 3), receive=(1,) * 4, streams=1), RWMMSE(1)
+    torch.compiler.reset()
+    compiled = torch.compile(solver, fullgraph=True, backend="eager")
+    for serving in (link.serving, link.serving.roll(1, -1)):
+        link.serving = serving
+        assert_close(compiled(link), solver(link))
+
+
+@KINDS
+def test_a_layer_never_waits_for_its_device(kind):
+    class NoWaits(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            waits = "eigh", "_local_scalar", "nonzero", "check_errors", "lift_fresh"
+            assert not any(name in func.__name__ for name in waits), func
+            return func(*args, **(kwargs or {}))
+
+    link = network(kind, (9, 2, 3), streams=(2, 1, 2, 2)).to("meta")
+    with NoWaits():
+        assert RWMMSE(1)(link).shape == (2, 14, 7)
+
+
+@KINDS
+def test_an_empty_batch(kind):
+    link = network(kind, (9, 2, 3))[:0]
+    for method in (*(solver(1) for solver in SOLVERS), unfold.mrt, unfold.rzf, unfold.zf):
+        assert method(link).shape == (0, 14, 6)

@@ -1,0 +1,1 @@
+"""What the WMMSE family needs for several transmitters; docs/networks.md describes it."""

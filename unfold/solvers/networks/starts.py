@@ -1,0 +1,43 @@
+"""Where the iterations start on a network."""
+
+import torch
+from torch import Tensor
+
+from unfold.downlink import Downlink
+from unfold.downlink.clusters import Clusters
+from unfold.downlink.normalised import Problem
+from unfold.numerics.linalg import identity, unit_power
+
+_PRICE_ROUNDS = 3
+_QUIETNESS = 2
+
+
+def leakage_aware_start(problem: Problem) -> Tensor:
+    """Each user's regularised ZF beams from its own transmitters, against all users of the network.
+
+    Streams have equal power, as far as their transmitters can afford it. Where these share users,
+    prices first move the load from the busiest ones to the others.
+    """
+    channel, layout, budget = problem.channel, problem.layout, problem.budget
+    clusters = Clusters(layout, problem.serving, channel)
+    rows = layout.stream_channels(channel, budget.served).to(torch.complex128)
+    eye = identity(rows.shape[1], rows).expand(rows.shape[0], -1, -1)
+    spread = torch.ones_like(rows[:, :1].real)  # the prices' inverse roots
+    for _ in range(1 if clusters.cellular else 1 + _PRICE_ROUNDS):
+        beams = spread.mT * clusters.ridge(rows * spread, eye, float(sum(layout.streams)))
+        beams = unit_power(beams, 1)
+        usage = budget.load(unit_power(beams)) / budget.limit
+        spread = spread * budget.spread((usage + 1e-2) ** -0.25, rows.shape[2])[:, None]
+    return budget.fill_streams(beams).to(channel.dtype)
+
+
+def random_start(link: Downlink, draw: Tensor, generator: torch.Generator) -> Tensor:
+    """The beams `draw` at full power, and then each user's turned down by a random factor.
+
+    Under strong interference, the local optima differ in who is switched off.
+    """
+    levels = torch.rand(len(link.streams), dtype=torch.float64, generator=generator, device="cpu")
+    levels = (levels / levels.max()).repeat_interleave(torch.tensor(link.streams, device="cpu"))
+    device = link.channel.device
+    beams = link.budget().fill_groups(draw.to(device))
+    return (beams * levels.to(device) ** _QUIETNESS).to(link.channel.dtype)
