@@ -69,7 +69,7 @@ class JointFit:
     Of `G^H G` and `G G^H`, it factors the smaller.
     """
 
-    resolution = 1e-10
+    resolution = 1e-8
 
     def __init__(self, gain: Tensor, target: Tensor, senders: Tensor) -> None:
         self.gain, self.columns, self.senders = gain, adjoint(gain), senders
