@@ -8,7 +8,7 @@ from unfold.downlink.clusters import Clusters
 from unfold.downlink.normalised import Problem
 from unfold.numerics.linalg import identity, unit_power
 
-_PRICE_ROUNDS = 3
+_PRICE_ROUNDS = 4
 _QUIETNESS = 2
 
 

@@ -9,8 +9,9 @@ from torch import Tensor
 from unfold.downlink.normalised import Problem
 from unfold.numerics.linalg import adjoint
 from unfold.solvers.alternation import Alternation
-from unfold.solvers.iteration import State
+from unfold.solvers.iteration import Layer, State
 from unfold.solvers.networks.fits import row_basis
+from unfold.solvers.receivers import Subproblem
 
 
 class NetworkSubspace(Alternation):
@@ -44,6 +45,14 @@ class NetworkSubspace(Alternation):
             pairs = zip(self.bases, precoder.split(self.sizes, 1), strict=True)
             precoder = torch.cat([adjoint(basis) @ part for basis, part in pairs], 1)
         return super().start(precoder)
+
+    def subproblem(self, precoder: Tensor, layer: Layer) -> Subproblem:
+        if layer.noise is not None and layer.tuning:
+            # The multipliers follow an assumed noise by themselves, which `eta` does not. Without
+            # that factor, a learned regularisation means the same as for one transmitter.
+            first = layer.tuning[0] / layer.noise.mean(1, keepdim=True)
+            layer = layer._replace(tuning=(first, *layer.tuning[1:]))
+        return super().subproblem(precoder, layer)
 
     def precoder(self, state: State) -> Tensor:
         if not self.bases:
