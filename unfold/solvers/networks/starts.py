@@ -9,7 +9,7 @@ from unfold.downlink.normalised import Problem
 from unfold.numerics.linalg import identity, unit_power
 
 _PRICE_ROUNDS = 4
-_QUIETNESS = 2
+_QUIETNESS = 3
 
 
 def leakage_aware_start(problem: Problem) -> Tensor:
