@@ -42,6 +42,7 @@ def test_bench_covers_every_solver_and_sweep(budget, tmp_path, monkeypatch):
     assert all(float(row["iteration_us"]) > 0 for row in table)
     claims = {row["measure"]: float(row["value"]) for row in rows(tmp_path / "claims.csv")}
     assert 0 < claims["operator calls per layer, rwmmse"] < 60
+    assert sum(float(row["rate"]) > 0 for row in rows(tmp_path / "networks.csv")) == 3 * 4
     assert (tmp_path / "bench.pdf").read_bytes().startswith(b"%PDF")
 
 

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from unfold.commands.options import add_experiment_options, check_output
-from unfold.experiments import benchmark, claims
+from unfold.experiments import benchmark, claims, networks
 from unfold.experiments.measuring import describe_machine
 from unfold.experiments.output import format_rows, save_figure, write_csv
 
@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     folder, machine = Path(args.out), describe_machine(args.device)
-    for name in ("bench.csv", "bench.pdf", "bench.png", "claims.csv"):
+    for name in ("bench.csv", "bench.pdf", "bench.png", "claims.csv", "networks.csv"):
         check_output(folder / name, args.overwrite)
     print(machine, flush=True)
     rows = benchmark.scaling(args.device, args.budget / (10 if args.quick else 1), args.quick)
@@ -30,4 +30,8 @@ def run(args: argparse.Namespace) -> None:
     print(format_rows(rows), flush=True)
     rows = claims.measure(args.device, args.quick)
     write_csv(folder / "claims.csv", rows)
-    print(f"\n{format_rows(rows)}\nwrote bench.csv, .pdf, .png and claims.csv in {folder}")
+    print(f"\n{format_rows(rows)}", flush=True)
+    rows = networks.measure(args.device, args.quick)
+    write_csv(folder / "networks.csv", rows)
+    print(f"\n{format_rows(rows)}")
+    print(f"wrote bench.csv, .pdf, .png, claims.csv and networks.csv in {folder}")

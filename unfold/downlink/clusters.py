@@ -97,7 +97,7 @@ def _narrow_ridge(gain: Tensor, target: Tensor, eta: Tensor | float) -> Tensor:
 
 
 def _visible(mask: Tensor) -> bool:
-    return mask.is_cpu and tracing.readable(mask) and mask.numel() > 0
+    return tracing.visible(mask) and mask.numel() > 0
 
 
 def _places(mask: Tensor) -> Tensor:

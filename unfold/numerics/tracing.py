@@ -25,6 +25,11 @@ def readable(tensor: Tensor) -> bool:
     return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
+def visible(tensor: Tensor) -> bool:
+    """Whether the tensor is `readable` without waiting for a device."""
+    return tensor.is_cpu and readable(tensor)
+
+
 def tracked(*tensors: Tensor) -> bool:
     """Whether a derivative with respect to these tensors may be taken, now or from a trace."""
     recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)

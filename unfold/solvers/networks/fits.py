@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfold.numerics import tracing
 from unfold.numerics.linalg import (
     adjoint,
     cholesky_solve,
@@ -36,12 +37,13 @@ class CellFit:
     def blocks(self, mu: Tensor, limit: Tensor, slack: Tensor) -> Tensor:
         """Where a transmitter is `slack`, the solution of least power for a multiplier of zero."""
         blocks, factor = self._solve(mu)
-        # `X = mu (G^H G + mu)^-1` is 1 on the null space, where rounding has been amplified, and
-        # tiny elsewhere. So `1 + X - 2 X^2` removes both that rounding and the pull of `mu`.
-        weight = (mu * slack)[..., None, None]
-        once = weight * cholesky_solve(factor, blocks)
-        clean = blocks + once - 2 * weight * cholesky_solve(factor, once)
-        blocks = clean.where((_load(clean) <= limit)[..., None, None], blocks)
+        if not tracing.visible(slack) or slack.any():
+            # `X = mu (G^H G + mu)^-1` is 1 on the null space, where rounding has been amplified,
+            # and tiny elsewhere. So `1 + X - 2 X^2` removes that rounding, and the pull of `mu`.
+            weight = (mu * slack)[..., None, None]
+            once = weight * cholesky_solve(factor, blocks)
+            clean = blocks + once - 2 * weight * cholesky_solve(factor, once)
+            blocks = clean.where((_load(clean) <= limit)[..., None, None], blocks)
         return blocks if self.basis is None else self.basis @ blocks
 
     def load_and_slope(self, mu: Tensor) -> tuple[Tensor, Tensor]:

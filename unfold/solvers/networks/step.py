@@ -64,7 +64,7 @@ def _search(
     solver: Fit, mu: Tensor, limit: Tensor, floor: Tensor, settled: float
 ) -> tuple[Tensor, Tensor]:
     """The multipliers `[B, T]`, and the largest change of a load `[B]` in the last step."""
-    watched = mu.is_cpu and tracing.readable(mu)
+    watched = tracing.visible(mu)
     for turn in range(_MOST_ROUNDS if watched else _ROUNDS):
         new, change = solver.newton(mu, limit, floor)
         mu = new if turn < _ROUNDS else mu * (new / mu) ** 0.4  # short steps leave a rare cycle
@@ -107,7 +107,7 @@ def _with_derivatives(solver: Fit, mu: Tensor, limit: Tensor, slack: Tensor) -> 
 
 def _descent(fit: Subproblem, old: Tensor, new: Tensor, unsettled: Tensor) -> Tensor:
     """Where the search has not settled, the best point on the way from `old` to `new`."""
-    if new.is_cpu and tracing.readable(new) and not unsettled.any():
+    if tracing.visible(new) and not unsettled.any():
         return new
     move, gain = fit.budget.project(new) - old, fit.gain.detach()
     heard, missing = gain @ move.detach(), fit.target.detach() - gain @ old.detach()
