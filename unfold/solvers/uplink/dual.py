@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfold.downlink.clusters import Clusters
 from unfold.downlink.normalised import Problem
 from unfold.numerics.linalg import (
     adjoint,
@@ -54,6 +55,9 @@ class DualUplink:
         self.eye = identity(self.users * self.width, self.channel)
         others = 1 - identity(self.users, self.weights)
         self.others = others.repeat_interleave(self.width, 1)[:, None]  # [K, 1, D]
+        self.clusters: Clusters | None = None
+        if problem.serving is not None:
+            self.clusters = Clusters(problem.layout, problem.serving, problem.channel)
         self.gram: Tensor | None = None
         if not self.priced and self.rows.shape[2] > self.rows.shape[1] // 2:
             self.gram = (self.rows @ adjoint(self.rows)).unflatten(1, self.channel.shape[1:3])
@@ -66,8 +70,9 @@ class DualUplink:
         sent, reduced = adjoint(filters), self.gram is not None and not direct
         gain = small_product(sent, self.gram if reduced else self.channel).flatten(1, 2)  # type: ignore[arg-type]
         spread = adjoint(gain) if prices is None else adjoint(gain * prices.reciprocal()[:, None])
-        if self.problem.serving is not None:
-            errors = self._errors_per_set(gain, spread, self.problem.serving)
+        if self.clusters:  # each user's columns of E are those of its own serving set
+            priced = gain if prices is None else gain * prices.rsqrt()[:, None]
+            errors = adjoint(self.clusters.residual(priced, self.eye.expand(gain.shape[0], -1, -1)))
         elif reduced:
             errors = self._invert(small_product(sent, self._by_user(spread)).flatten(1, 2))
         else:
@@ -88,8 +93,9 @@ class DualUplink:
 
     def precoder(self, point: Point) -> Tensor:
         """`P = Lambda^-1 G^H F`, `[B, M, D]`, unscaled."""
-        precoder, served = point.spread @ adjoint(point.mixing), self.budget.served
-        return precoder if served is None else precoder * self.strongest_first(served)
+        if self.clusters:
+            return self.clusters.product(point.spread, point.mixing.mH)
+        return point.spread @ adjoint(point.mixing)
 
     def ascent(self, point: Point, precoder: Tensor | None) -> Ascent:
         """The gradient, in a metric that follows the rate's curvature for each stream.
@@ -136,23 +142,6 @@ class DualUplink:
         factor = torch.linalg.cholesky_ex(lifted(covariance, 1.0)).L
         half = torch.linalg.solve_triangular(factor, self.eye, upper=False, left=False)
         return adjoint(half) @ half
-
-    def _errors_per_set(self, gain: Tensor, spread: Tensor, serving: Tensor) -> Tensor:
-        """`E^H`, with each user's columns of `E` taken from its own serving set."""
-        sizes = self.problem.layout.transmitters or (gain.shape[2],)
-        if min(sizes) == max(sizes):
-            shape = len(sizes), sizes[0]
-            heard = gain.unflatten(2, shape).transpose(1, 2) @ spread.unflatten(1, shape)
-        else:
-            pairs = zip(gain.split(list(sizes), 2), spread.split(list(sizes), 1), strict=True)
-            heard = torch.stack([left @ right for left, right in pairs], 1)  # [B, T, D, D]
-        if len(sizes) < self.users and self.problem.layout.cellular:
-            chosen = serving.mT.repeat_interleave(self.width, 2)[..., None]  # [B, T, D, 1]
-            return (self._invert(heard) * chosen).sum(1) + self.eye * ~chosen.any(1)
-        covariance = (serving.to(heard.dtype) @ heard.flatten(2)).unflatten(2, heard.shape[2:])
-        factor = torch.linalg.cholesky_ex(lifted(covariance, 1.0)).L  # [B, K, D, D]
-        columns = self.eye.unflatten(0, (self.users, self.width)).mT
-        return adjoint(cholesky_solve(factor, columns)).flatten(1, 2)
 
 
 def has_prices(problem: Problem) -> bool:
