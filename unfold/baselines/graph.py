@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import layer_norm, silu
 
 from unfold.downlink import Budget, Downlink
 from unfold.downlink.checks import check_count
@@ -94,9 +94,10 @@ class _Round(nn.Module):
         streams = streams + self.everyone(torch.cat([own, incoming], 2).mean(1, keepdim=True))
         listener, speaker = streams.chunk(2, 2)
         pairs = pairs + self.update(silu(self.own(seen) + listener[:, :, None] + speaker[:, None]))
-        pull, keep = self.gates(pairs).movedim(3, 1).chunk(2, 1)
+        pull, keep = self.gates(layer_norm(pairs, pairs.shape[3:])).movedim(3, 1).chunk(2, 1)
         message = beams[:, None] @ (heard * pull.tanh())  # along the streams: [B, C, M, D]
-        edges = (edges - message) * 2 * keep.diagonal(0, 2, 3).sigmoid()[:, :, None]
+        # The factor is bounded, since a stream that reached zero would get no gradient again.
+        edges = (edges - message) * (2 * (keep.diagonal(0, 2, 3) / 4).tanh()).exp()[:, :, None]
         edges = torch.einsum("ce,bemd->bcmd", self.mix.to(edges.dtype), edges)
         return self._levelled(edges, budget), pairs
 

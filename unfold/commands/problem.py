@@ -14,7 +14,7 @@ from unfold.channels import serve
 from unfold.channels.serving import RULES
 from unfold.commands.options import add_device, count, watts
 from unfold.downlink import Downlink
-from unfold.experiments.methods import LINEAR, SOLVERS
+from unfold.experiments.methods import LINEAR, NETWORKS, SOLVERS
 from unfold.io.channels import Network, read_network
 from unfold.io.formats import READERS
 from unfold.io.models import shipped
@@ -25,7 +25,8 @@ CHANNELS_HELP = f"channels: {', '.join(READERS)}"
 METHODS_HELP = (
     f"{', '.join(SOLVERS)}: to convergence, or add :N for N iterations, then :accelerated for "
     f"momentum; {', '.join(LINEAR)}: add :equal-power for equal power per stream; "
-    "best-known; or my_module.Class"
+    f"{', '.join(NETWORKS)}; best-known; capacity; or my_module.Class. A size is given as in "
+    "hybrid:rf_chains=48 or pgd:inner=8"
 )
 MODELS_HELP = (
     f"a checkpoint, or a shipped model ({', '.join(shipped())}): runs the trained layers; add "

@@ -12,7 +12,7 @@ import yaml
 from torch import nn
 
 from unfold.commands.config_files import load_yaml, read_config
-from unfold.experiments.methods import SOLVERS, import_object
+from unfold.experiments.methods import NETWORKS, SOLVERS, import_object
 from unfold.io.models import subclasses
 from unfold.io.units import parse_decibels, parse_power, plain_minus
 from unfold.solvers import Solver
@@ -124,7 +124,8 @@ def _named_solver(solver: dict[str, Any]) -> dict[str, Any]:
     """Resolve a method's name, or a class's short name, to its path and arguments."""
     if not isinstance(path := solver.get("class_path"), str):
         return solver
-    for name, build in SOLVERS.items():
+    known = SOLVERS | NETWORKS
+    for name, build in known.items():
         kind: Any = getattr(build, "func", build)
         if path.lower().replace("_", "-") in (name, kind.__name__.lower()):
             module = "unfold.baselines" if ".baselines" in kind.__module__ else "unfold"
@@ -133,7 +134,7 @@ def _named_solver(solver: dict[str, Any]) -> dict[str, Any]:
     # A class that has been imported may go by its short name.
     imported = [kind for kind in subclasses(Solver) if kind.__name__ == path]
     if "." not in path and not imported:
-        raise ValueError(f"unknown solver {path!r}; use {', '.join(SOLVERS)} or my_module.Class")
+        raise ValueError(f"unknown solver {path!r}; use {', '.join(known)} or my_module.Class")
     return solver | ({"class_path": f"{imported[-1].__module__}.{path}"} if imported else {})
 
 

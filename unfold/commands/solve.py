@@ -9,7 +9,7 @@ from unfold.channels import Batch
 from unfold.commands import problem
 from unfold.commands.options import check_output, decibels
 from unfold.downlink import Downlink
-from unfold.experiments.methods import load_method, parse_method, remedy
+from unfold.experiments.methods import Ceiling, load_method, parse_method, remedy
 from unfold.io.channels import warn_if_absurd_snr
 from unfold.io.results import check_format, write_result
 
@@ -53,6 +53,7 @@ def run(args: argparse.Namespace) -> None:
     if args.noise:
         warn_if_absurd_snr(link)
 
+    method.outputs = {} if out else None
     solution = method.run(link, per_antenna, problem.stopping(args), progress=True)
     rate, iterations = solution.rate.double(), solution.iterations
     print(f"method: {method.label(per_antenna)}, {'per-antenna' if per_antenna else 'total'} power")
@@ -60,8 +61,10 @@ def run(args: argparse.Namespace) -> None:
         f"{'weighted ' if args.weights else ''}sum rate: mean {rate.mean():.4f} bit/s/Hz, "
         f"from {rate.min():.4f} to {rate.max():.4f}"
     )
-    load = _load(link, solution.precoder)
-    if link.transmitters:
+    tensors = {"rate": solution.rate, "noise": link.noise.contiguous()}
+    precodes = not isinstance(method, Ceiling)
+    if precodes and link.transmitters:
+        load = _load(link, solution.precoder)
         means = load.reshape(-1, load.shape[-1]).double().mean(0)
         shown = ", ".join(f"{mean:.4g}" for mean in means[:16]) + ", ..." * (len(means) > 16)
         print(f"mean load of each transmitter: {shown} W")
@@ -72,17 +75,18 @@ def run(args: argparse.Namespace) -> None:
         print(f"{left} of {rate.numel()} samples did not converge{advice}")
     elif method.depth:
         print(f"iterations: {method.depth}, fixed; convergence was not tested")
-    if out:
-        tensors = {
+    if out and precodes:
+        tensors |= {
             "precoder": solution.precoder,
-            "rate": solution.rate,
             "user_rates": link.rates(solution.precoder),
             "iterations": iterations,
             "converged": solution.converged,
-            "noise": link.noise.contiguous(),
-            "transmitter_load": load,  # A variable named load would hide that command in MATLAB.
+            # A variable named load would hide that command in MATLAB.
+            "transmitter_load": _load(link, solution.precoder),
             "streams": iterations.new_tensor(link.streams),
+            **(method.outputs or {}),
         }
+    if out:
         if link.serving is not None:
             tensors["serving"] = link.serving.contiguous()
         settings = problem.settings(args, link) | {
@@ -91,7 +95,8 @@ def run(args: argparse.Namespace) -> None:
         }
         check_output(out, args.overwrite)  # Another run may have taken the name meanwhile.
         write_result(out, tensors, settings)
-        print(f"wrote {out}: precoder {list(solution.precoder.shape)}")
+        content = f"precoder {list(solution.precoder.shape)}" if precodes else "rate, no precoder"
+        print(f"wrote {out}: {content}")
 
 
 def _load(link: Downlink, precoder: torch.Tensor) -> torch.Tensor:

@@ -11,7 +11,7 @@ from unfold.channels import Scenario
 from unfold.downlink import Downlink
 from unfold.downlink.normalised import Units
 from unfold.experiments.measuring import median_seconds, peak_megabytes, seconds
-from unfold.experiments.methods import SOLVERS
+from unfold.experiments.methods import OWN_SOLVERS
 from unfold.experiments.output import Row, plot_curves
 from unfold.io.models import load
 from unfold.solvers import RWMMSE, DualPAPCWMMSE, Solver, loop
@@ -32,7 +32,7 @@ _MOST_CUBIC_WORK = 2**35
 @torch.no_grad()
 def scaling(device: torch.device, budget: float, quick: bool) -> list[Row]:
     """A row per size and solver; one that needs over `budget` seconds to its target gets NaN."""
-    solvers = {name: kind() for name, kind in SOLVERS.items()}
+    solvers = {name: kind() for name, kind in OWN_SOLVERS.items()}
     solvers |= {f"shipped {name}": load(name).to(device) for name in ("rwmmse", "papc")}
     base = _BASE | ({"batch": 2} if quick else {})
     sweeps = _QUICK_SWEEPS if quick else _SWEEPS

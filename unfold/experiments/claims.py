@@ -19,7 +19,7 @@ from unfold.experiments.measuring import (
     seconds,
     torch_path,
 )
-from unfold.experiments.methods import SOLVERS
+from unfold.experiments.methods import OWN_SOLVERS
 from unfold.experiments.output import Row
 
 Claims = Iterator[tuple[str, float]]
@@ -58,7 +58,7 @@ def _growth(device: torch.device, sizes: tuple[int, ...]) -> Claims:
     links = [Scenario(antennas=size).draw(4).link.to(device) for size in sizes]
     logs = [math.log(size) for size in sizes]
     for name in ("rwmmse", "papc", "dual-papc"):
-        solver = SOLVERS[name]()
+        solver = OWN_SOLVERS[name]()
         # The sizes take turns, so that a machine's drift does not pass for growth.
         rounds = [
             [iteration_seconds(solver, link) for link in links] for _ in range(3 * len(sizes) - 5)
@@ -72,7 +72,7 @@ def _growth(device: torch.device, sizes: tuple[int, ...]) -> Claims:
 
 
 def _operator_calls(link: Downlink) -> Claims:
-    for name, kind in SOLVERS.items():
+    for name, kind in OWN_SOLVERS.items():
         with torch_path():
             one, two = (operator_calls(partial(kind(layers), link)) for layers in (1, 2))
         yield f"operator calls per layer, {name}", two - one

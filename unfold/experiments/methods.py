@@ -11,19 +11,31 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from unfold import linear, solvers
+from unfold import baselines, linear, solvers
 from unfold.downlink import Downlink, checks
 from unfold.io import models
 from unfold.solvers import Solution, Solver
 
 # A line in one of these tables gives a method its name in every command.
-SOLVERS: dict[str, Callable[..., Solver]] = {
+OWN_SOLVERS: dict[str, Callable[..., Solver]] = {
     "rwmmse": solvers.RWMMSE,
     "wmmse": solvers.WMMSE,
     "papc": solvers.PAPCWMMSE,
     "dual-papc": solvers.DualPAPCWMMSE,
     "uplink": solvers.UplinkAscent,
     "uplink-papc": partial(solvers.UplinkAscent, per_antenna=True),
+}
+SOLVERS: dict[str, Callable[..., Solver]] = OWN_SOLVERS | {
+    "fastfp": baselines.FastFP,
+    "fastfp-papc": partial(baselines.FastFP, per_antenna=True),
+    "pgd": baselines.UnfoldedPGD,
+    "pgd-papc": partial(baselines.UnfoldedPGD, per_antenna=True),
+    "hybrid": baselines.Hybrid,
+}
+# These are worthless untrained, so as a method each name stands for its shipped model.
+NETWORKS: dict[str, Callable[..., nn.Module]] = {
+    "graph": baselines.GraphNetwork,
+    "graph-papc": partial(baselines.GraphNetwork, per_antenna=True),
 }
 LINEAR: dict[str, Callable[..., Tensor]] = {
     "mrt": linear.mrt,
@@ -33,6 +45,7 @@ LINEAR: dict[str, Callable[..., Tensor]] = {
 }
 BEST_KNOWN_STARTS = 4
 _MOST_DEPTH = 10**6
+_SIZES = {"rf_chains": ("hybrid",), "inner": ("pgd", "pgd-papc")}  # given as in hybrid:rf_chains=8
 _CHUNK_ENTRIES = 2**20  # of the matrices that one call of a model works on
 
 
@@ -46,6 +59,7 @@ class Method:
     accelerate: bool = False
     as_trained: bool = False  # call a solver as training did, rather than through `solve`
     least_starts: int = 1
+    outputs: dict[str, Tensor] | None = None  # if a dict, `run` adds the solver's further results
 
     @property
     def per_antenna(self) -> bool:
@@ -72,6 +86,7 @@ class Method:
             if self.depth is not None:
                 stopping = {"tol": 0, "max_iter": self.depth}
             stopping = stopping | {"starts": max(stopping.get("starts", 1), self.least_starts)}
+            stopping |= {} if self.outputs is None else {"outputs": self.outputs}
             found = self.rule.solve(link, accelerate=self.accelerate, progress=progress, **stopping)
         else:
             found = self._call(link, progress)
@@ -95,6 +110,11 @@ class Method:
                 raise (
                     ValueError(f"counting from sample {first}, {error}") if first else error
                 ) from None
+        if self.outputs is not None and isinstance(self.rule, Solver) and self.rule.outputs(flat[:1]):
+            parts = [self.rule.outputs(flat[at : at + size]) for at in range(0, len(flat), size)]
+            for name in parts[0]:
+                whole = torch.cat([found[name] for found in parts])
+                self.outputs[name] = whole.reshape(*link.batch_shape, *whole.shape[1:])
         precoder = precoder.reshape(*link.batch_shape, *precoder.shape[1:])
         iterations = precoder.new_full(link.batch_shape, self.depth or 0, dtype=torch.long)
         converged = torch.full_like(iterations, self.depth is None, dtype=torch.bool)
@@ -130,6 +150,26 @@ class BestKnown(Method):
         first = one.rate >= other.rate
         masks = first[..., None, None], first, first, first
         return Solution(*map(torch.where, masks, one, other))
+
+
+class Ceiling(Method):
+    """The dirty-paper capacity. It bounds every method's rate, and its precoder is empty."""
+
+    def __init__(self) -> None:
+        super().__init__("capacity", baselines.capacity)
+
+    def label(self, per_antenna: bool) -> str:
+        return "capacity at the same total power" if per_antenna else self.name
+
+    def run(
+        self, link: Downlink, per_antenna: bool, stopping: dict, progress: bool = False
+    ) -> Solution:
+        if per_antenna and not link.transmitters:
+            link, power = link[...], link.antenna_power.sum(-1)
+            link.power = power
+        check_rate(rate := self.rule(link), self.name)
+        empty = link.channel.new_empty(*link.batch_shape, 0, 0)
+        return Solution(empty, rate, torch.zeros_like(rate, dtype=torch.long), rate >= 0)
 
 
 def best_known(link: Downlink, per_antenna: bool = False, **stopping: Any) -> Solution:
@@ -177,11 +217,13 @@ def check_rate(rate: Tensor, name: str) -> None:
 
 
 def solver_name(model: object) -> str | None:
-    """The name in `SOLVERS` of the algorithm that `model` unfolds, if it is exactly one of them."""
+    """The method that `model` unfolds, if its class is exactly one of `SOLVERS`."""
     for name, build in SOLVERS.items():
         same_class = type(model) is getattr(build, "func", build)
         if same_class and is_per_antenna(build()) == is_per_antenna(model):
-            return name
+            sizes = {key: getattr(model, key, None) for key in _SIZES}
+            changed = {k: v for k, v in sizes.items() if v != getattr(build(), k, None)}
+            return name + "".join(f":{key}={value}" for key, value in changed.items())
     return None
 
 
@@ -202,13 +244,20 @@ def parse_method(text: str) -> Method:
     head, options = head if own else head.lower(), colon + options.lower()
     if head in ("best-known", "best known") and not options:
         return BestKnown()
+    if head == "capacity" and not options:
+        return Ceiling()
+    if head in NETWORKS and not options:
+        return load_method(head)
     if head in LINEAR and options in ("", ":equal-power"):
         return Method(head + options, partial(LINEAR[head], equal_power=bool(options)))
-    match = re.fullmatch(r"(?::([1-9]\d*))?(:accelerated)?", options)
+    given = re.search(r":(\w+)=(\d+)", options)
+    sizes = {given[1]: int(given[2])} if given and head in _SIZES.get(given[1], ()) else {}
+    rest = options.replace(given[0], "", 1) if given and sizes else options
+    match = re.fullmatch(r"(?::([1-9]\d*))?(:accelerated)?", rest)
     if match and (own or head in SOLVERS):
         depth = int(match[1]) if match[1] else None
         checks.check_count(f"the iterations of {head}", depth or 0, 0, _MOST_DEPTH)
-        rule = _build(import_object(head)) if own else SOLVERS[head]()
+        rule = _build(import_object(head)) if own else SOLVERS[head](**sizes)
         if isinstance(rule, Solver):
             return Method(head + options, rule, depth, accelerate=bool(match[2]))
         if options or not callable(rule):
@@ -218,8 +267,8 @@ def parse_method(text: str) -> Method:
         return Method(head, rule, depth_of(rule))
     raise ValueError(
         f"unknown method {text!r}; use {'|'.join(SOLVERS)}[:ITERATIONS][:accelerated], "
-        f"{'|'.join(LINEAR)}[:equal-power], best-known or my_module.Class; "
-        "and --model for a trained model"
+        f"{'|'.join(LINEAR)}[:equal-power], {', '.join(NETWORKS)}, best-known, capacity or "
+        "my_module.Class; and --model for a trained model"
     )
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels import Batch, Scenario
-from unfold.experiments.methods import BestKnown, Method, check_rate
+from unfold.experiments.methods import BestKnown, Ceiling, Method, check_rate
 from unfold.solvers import Solution
 
 MOST_SAMPLES, MOST_ENTRIES = 10**6, 2**30
@@ -39,6 +39,8 @@ class Scores:
 
     def _run(self, method: Method) -> Score:
         link, estimate, _ = self.batch
+        if isinstance(method, Ceiling):  # which only the true channel sets
+            estimate = link
         if isinstance(method, BestKnown):  # whose classic part has often run already
             one, other = map(self.of, method.parts(self.per_antenna))
             solution = method.choose(one.solution, other.solution)
