@@ -8,7 +8,6 @@ from functools import partial
 
 import torch
 
-import unfold
 from unfold.channels import Scenario
 from unfold.downlink import Downlink
 from unfold.experiments.benchmark import iteration_seconds
@@ -21,6 +20,9 @@ from unfold.experiments.measuring import (
 )
 from unfold.experiments.methods import OWN_SOLVERS
 from unfold.experiments.output import Row
+from unfold.io.models import load
+from unfold.linear import zf
+from unfold.solvers import RWMMSE, WMMSE
 
 Claims = Iterator[tuple[str, float]]
 
@@ -46,7 +48,7 @@ def _throughput(link: Downlink) -> Claims:
     needed = rows * streams * (rows / 2 + size + 0.5 + 2 / 3 * streams) + 5 / 6 * streams**3
     for name, path in (("fastest", nullcontext), ("torch", torch_path)):
         with path():
-            step = iteration_seconds(unfold.RWMMSE(), link) / len(link)
+            step = iteration_seconds(RWMMSE(), link) / len(link)
         yield f"R-WMMSE iteration, {name} path (µs per sample)", 1e6 * step
         yield f"R-WMMSE iteration, {name} path (GFLOP/s)", 8 * needed / step / 1e9
     square = torch.randn(1024, 1024, dtype=torch.complex64, device=device)
@@ -80,32 +82,32 @@ def _operator_calls(link: Downlink) -> Claims:
 
 def _shipped_model(link: Downlink) -> Claims:
     device = link.channel.device
-    model = unfold.load("rwmmse").to(device)
+    model = load("rwmmse").to(device)
     rate = link.sum_rate(model(link)).mean()
     yield "shipped rwmmse (ms per batch)", 1e3 * median_seconds(partial(model, link), device)
     for name, accelerate in (("classic", False), ("accelerated", True)):
-        curve = unfold.RWMMSE().rate_curve(link, iterations=1000, accelerate=accelerate).mean(1)
+        curve = RWMMSE().rate_curve(link, iterations=1000, accelerate=accelerate).mean(1)
         count = int((curve < rate).sum().clamp(max=1000))
-        work = partial(unfold.RWMMSE().solve, link, None, 0, count, True)
+        work = partial(RWMMSE().solve, link, None, 0, count, True)
         yield f"{name} iterations to its rate", count
-        time = median_seconds(work if accelerate else partial(unfold.RWMMSE(count), link), device)
+        time = median_seconds(work if accelerate else partial(RWMMSE(count), link), device)
         yield f"{name} to its rate (ms per batch)", 1e3 * time
 
 
 def _cubic_baseline(device: torch.device, antennas: int) -> Claims:
     link = Scenario(antennas=antennas, users=16, streams=4, snr_db=10).draw(1).link.to(device)
-    start = unfold.zf(link)
-    unfold.WMMSE(1)(link, start)
-    cubic = seconds(lambda: unfold.WMMSE().solve(link, start, 1e-3), device)
+    start = zf(link)
+    WMMSE(1)(link, start)
+    cubic = seconds(lambda: WMMSE().solve(link, start, 1e-3), device)
     yield f"WMMSE to convergence at M={antennas} (s)", cubic
     for name, path in (("fastest", nullcontext), ("torch", torch_path)):
         with path():
-            reduced = median_seconds(lambda: unfold.RWMMSE().solve(link, start, 1e-3), device)
+            reduced = median_seconds(lambda: RWMMSE().solve(link, start, 1e-3), device)
         yield f"R-WMMSE is faster by, {name} path", cubic / reduced
 
 
 def _memory(link: Downlink, many: int) -> Claims:
-    device, solver = link.channel.device, unfold.RWMMSE()
+    device, solver = link.channel.device, RWMMSE()
     for count in (10, 1000):
         work = partial(solver.solve, link, None, 0, count)
         yield f"peak memory of {count} iterations (MB)", peak_megabytes(work, device)

@@ -110,7 +110,11 @@ class Method:
                 raise (
                     ValueError(f"counting from sample {first}, {error}") if first else error
                 ) from None
-        if self.outputs is not None and isinstance(self.rule, Solver) and self.rule.outputs(flat[:1]):
+        if (
+            self.outputs is not None
+            and isinstance(self.rule, Solver)
+            and self.rule.outputs(flat[:1])
+        ):
             parts = [self.rule.outputs(flat[at : at + size]) for at in range(0, len(flat), size)]
             for name in parts[0]:
                 whole = torch.cat([found[name] for found in parts])

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
-import unfold
 from unfold.channels import Scenario
 from unfold.downlink import Downlink
 from unfold.experiments.measuring import describe_machine, seconds
 from unfold.experiments.output import Row, plot_curves
-from unfold.solvers import Solver
+from unfold.linear import zf
+from unfold.solvers import PAPCWMMSE, RWMMSE, WMMSE, Solver
 
 # The paper gives no tolerance, and no SNR for its timings.
 TOLERANCE, TIMING_SNR_DB = 1e-2, 10
@@ -42,12 +42,12 @@ class Plan(NamedTuple):
 
 def _solvers(per_antenna: bool, layers: int = 0) -> dict[str, Solver]:
     if per_antenna:
-        return {"PAPC-WMMSE": unfold.PAPCWMMSE(layers), "normalised WMMSE": unfold.WMMSE(layers)}
-    return {"R-WMMSE": unfold.RWMMSE(layers), "WMMSE": unfold.WMMSE(layers)}
+        return {"PAPC-WMMSE": PAPCWMMSE(layers), "normalised WMMSE": WMMSE(layers)}
+    return {"R-WMMSE": RWMMSE(layers), "WMMSE": WMMSE(layers)}
 
 
 def _start(link: Downlink, per_antenna: bool) -> Tensor:
-    return link.scale_to_antenna_power(unfold.zf(link)) if per_antenna else unfold.zf(link)
+    return link.scale_to_antenna_power(zf(link)) if per_antenna else zf(link)
 
 
 def _mean_rate(link: Downlink, precoder: Tensor, normalise: bool) -> float:
@@ -79,7 +79,7 @@ def timing(plan: Plan, per_antenna: bool) -> tuple[list[Row], Figure]:
         start = _start(link, per_antenna)
         for name, solver in _solvers(per_antenna).items():
             count = plan.channels
-            if isinstance(solver, unfold.WMMSE) and size[0] > 128:
+            if isinstance(solver, WMMSE) and size[0] > 128:
                 count = fewer[size[0]] = min(count, max(2, 2**20 // size[0] ** 2))
             solver.solve(link[0], start[0], max_iter=1)  # warm-up
             calls = (partial(solver.solve, link[i], start[i], TOLERANCE) for i in range(count))
