@@ -87,7 +87,7 @@ def test_a_run_learns_and_reports_what_its_checkpoint_does(capsys):
     assert [table(output, 5)[row] for row in ("start", "learned, 2 layers")] == ["0", "8"]
     assert all(float(table(output, 6)[row]) > 0 for row in nets)
 
-    assert [file.parent.name for file in folder.rglob("events.*")] == ["learned"]
+    assert {file.parent.name for file in folder.rglob("events.*")} == {"learned"}
     curve = scalars(folder, "1 validation/sum rate (bit per s per Hz)")
     classic = scalars(folder, "6 validation baselines/RWMMSE, 2 iterations")
     assert list(curve) == [0, 20, 40, 50] and curve[0] == pytest.approx(classic[50])
@@ -195,6 +195,8 @@ def test_a_weak_solver_is_measured_against_the_papers(capsys, no_figures):
     own, paper = own_precoders.Gradient()(LINK), unfold.RWMMSE(3)(LINK)
     assert_rows(output, {"untrained Gradient, 3 iterations": own, "RWMMSE, 3 iterations": paper})
     assert float(table(output, 3)["learned, 3 layers"].split()[0]) < 0
+    added = LINK.sum_rate(unfold.load("runs/version_0/best.ckpt")(LINK)) - LINK.sum_rate(own)
+    assert f"Training added {added.mean():+.3f} +- " in output
     assert int(table(output)["RWMMSE"]) < 3 <= int(table(output)["untrained Gradient"])
     logged = scalars("runs/version_0", "3 final/classic rate at equal depth")
     assert logged[6] == pytest.approx(LINK.sum_rate(paper).mean().item(), abs=1e-3)

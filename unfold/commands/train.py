@@ -206,6 +206,8 @@ class _ProgressBar(TQDMProgressBar):
     def init_validation_tqdm(self) -> Any:
         return tqdm(disable=True)
 
+    init_sanity_tqdm = init_validation_tqdm
+
 
 def _resumed(arguments: list[str]) -> tuple[list[str], Path | None]:
     """The arguments with --resume turned into that run's config, and the checkpoint."""

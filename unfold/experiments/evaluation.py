@@ -76,12 +76,15 @@ class Lineup:
                 self.baselines[f"{label}, {self.depth} iterations"] = _cut(method, self.depth)
             # At high SNR, only momentum reaches a stationary point within the limit.
             self.baselines[f"{title} converged"] = fast
+        own = [k for k, m in self.baselines.items() if m.depth and type(m.rule) is type(model)]
+        self.untrained = own[0] if own else None
         self.equal_depth = f"{self.classic}, {self.depth} iterations"
         self.converged = f"{self.classic} converged"
         uplink = parse_method(f"{strongest_names(self.per_antenna)[1]}:{self.depth}")
         self.baselines[f"UplinkAscent, {self.depth} iterations"] = uplink
         self.baselines[BEST_KNOWN] = BestKnown()
-        self.baselines |= {method.label(self.per_antenna): method for method in extra}
+        self.extra = {method.label(self.per_antenna): method for method in extra}
+        self.baselines |= self.extra
         self.learned = f"learned, {self.depth} layers" if depth_of(model) else "learned"
         self.trained = Method(f"the trained {type(model).__name__}", model, as_trained=True)
 
@@ -132,14 +135,16 @@ class Evaluation:
 
     def table(self) -> str:
         """Markdown, which reads well in a terminal too."""
-        reference, rows = self.results[self.lineup.equal_depth].rates, []
+        lineup, rows, added = self.lineup, [], ""
+        if lineup.untrained and lineup.untrained != lineup.equal_depth:
+            gain = self._gain(lineup.learned, lineup.untrained)
+            added = f'Training added {gain} to "{lineup.untrained}".\n'
         for label, result in self.results.items():
-            gain = result.rates - reference
             rows.append(
                 {
                     "method": label,
                     "sum rate": f"{self.means[label]:.3f}",
-                    "gain": with_interval(gain.mean().item(), half_width(gain, self.draws), "+.3f"),
+                    "gain": self._gain(label, lineup.equal_depth),
                     "of best known": f"{self.means[label] / (self.means[BEST_KNOWN] or 1):.2%}",
                     "parameters": result.parameters,
                     "ms per channel": f"{1e3 * result.seconds:.3f}",
@@ -156,7 +161,7 @@ class Evaluation:
             for label, count in self.matches.items()
         ]
         return (
-            f"{format_rows(rows)}\n\n{format_rows(matches)}\n\n"
+            f"{format_rows(rows)}\n\n{format_rows(matches)}\n\n{added}"
             f'Rates are in bit/s/Hz. The gain is over "{self.lineup.equal_depth}", with 95% '
             "intervals on paired differences.\n"
             f'"Converged" uses momentum, for at most {MOST_ITERATIONS} iterations. '
@@ -164,6 +169,10 @@ class Evaluation:
             '"Best known" takes for each channel the better of the converged classic run and '
             f"UplinkAscent from {BEST_KNOWN_STARTS} starts."
         )
+
+    def _gain(self, label: str, reference: str) -> str:
+        gain = self.results[label].rates - self.results[reference].rates
+        return with_interval(gain.mean().item(), half_width(gain, self.draws), "+.3f")
 
     @torch.no_grad()
     def _inner_layers(self) -> Curve:

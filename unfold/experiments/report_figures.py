@@ -10,6 +10,8 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from torch import Tensor
 
 from unfold.experiments.evaluation import Evaluation
+from unfold.experiments.measuring import torch_path
+from unfold.experiments.methods import parse_method, strongest_names
 from unfold.experiments.output import literal
 from unfold.solvers import Solver
 from unfold.solvers.controls import control_factor
@@ -53,14 +55,24 @@ def rate_against_iteration(test: Evaluation, title: str) -> Figure:
 
 def rate_against_snr(test: Evaluation, title: str) -> Figure:
     lineup, batches, colours = test.lineup, test.batches[:2], cycle(_COLOURS)
-    methods = {lineup.learned: lineup.trained, **lineup.baselines}
-    points = [lineup.run(methods, [batch.at_snr(snr) for batch in batches]) for snr in _SNRS_DB]
+    # At high SNR the classic iterations do not converge, and their kernels would be compiled again
+    # in double precision. So the ceiling is the ascent, and the few layers take the torch path.
+    short = {lineup.learned: lineup.trained}
+    short |= {label: m for label, m in lineup.baselines.items() if not m.tests_convergence}
+    long = {"UplinkAscent converged": parse_method(strongest_names(lineup.per_antenna)[1])}
+    long |= {label: m for label, m in lineup.extra.items() if m.tests_convergence}
+    methods, points = short | long, []
+    for snr in _SNRS_DB:
+        moved = [batch.at_snr(snr) for batch in batches]
+        with torch_path():
+            points.append(lineup.run(short, moved))
+        points[-1] |= lineup.run(long, moved)
     means = {k: torch.stack([point[k].rates.mean() for point in points]) for k in methods}
     figure = _figure(title, 6.4, 4.8)
     left, right = figure.subplots(1, 2)
     for label, curve in means.items():
         style = _LEARNED if label == lineup.learned else {"color": next(colours)}
-        style = style | {"linestyle": "--" if methods[label].depth is None else "-"}
+        style = style | {"linestyle": "--" if label in long else "-"}
         left.plot(_SNRS_DB, curve, label=literal(label), **style)
         right.plot(_SNRS_DB, curve - means[lineup.equal_depth], **style)
     left.set_title(f"{sum(len(batch.link) for batch in batches)} channels", size="medium")

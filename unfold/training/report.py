@@ -106,7 +106,7 @@ class Report(Callback):
 
     def on_train_start(self, trainer: Trainer, task: LightningModule) -> None:
         if trainer.is_global_zero:
-            chart = ["Multiline", [re.escape(_RATE), _BASELINES]]
+            chart = ["Multiline", [f"1 validation/sum rate|{_BASELINES}"]]
             self._writer(trainer).add_custom_scalars({"validation": {"with baselines": chart}})
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
@@ -121,8 +121,8 @@ class Report(Callback):
         model, weights = self._chosen_model(trainer)
         batches, draws, split = self._test_channels(trainer)
         test = Evaluation(Lineup(model, self.methods), batches, draws)
-        columns = _columns(model, trainer, batches[0])
-        title = f"{_describe(model)} on {columns['Channels']}"
+        columns = _columns(test, trainer)
+        title = f"{columns['Algorithm']} on {columns['Channels']}"
         title = f"{self.name}: {title}" if self.name else title
         self.text = (
             f"{title}\n\n{test.table()}\n"
@@ -132,7 +132,6 @@ class Report(Callback):
         write_text(self._folder / "report.md", self.text)
         writer, step = self._writer(trainer), trainer.global_step
         writer.add_text("test results", self.text, step)
-        self._log_results(trainer, test, columns | self.settings)
         for stem, tag, draw in (
             ("depth", "a. rate against layer or iteration", report_figures.rate_against_iteration),
             ("snr", "b. rate against SNR", report_figures.rate_against_snr),
@@ -141,7 +140,7 @@ class Report(Callback):
             if (figure := draw(test, title)) is not None:
                 writer.add_figure(f"2 test/{tag}", figure, step, close=False)
                 save_figure(figure, self._folder / stem)
-        writer.flush()
+        self._log_results(trainer, test, columns | self.settings)
 
     def teardown(self, *_: Any, **__: Any) -> None:
         if self._own_writer is not None:
@@ -195,8 +194,6 @@ class Report(Callback):
             "3 final/classic iterations to match": math.inf if count is None else count,
         }
         columns = {k: v if isinstance(v, int | float) else str(v) for k, v in columns.items()}
-        for summary in hparams(columns, final):  # `add_hparams` would open another run
-            writer.file_writer.add_summary(summary)  # type: ignore[attr-defined]
         for tag, value in final.items():
             for step in sorted({0, trainer.global_step}):  # a line shows where a point does not
                 writer.add_scalar(tag, value, step)
@@ -206,6 +203,13 @@ class Report(Callback):
                 logger.log_hyperparams(columns)
                 metrics |= {tag.removeprefix("3 final/"): value for tag, value in final.items()}
             logger.log_metrics(metrics, trainer.global_step)
+        writer.flush()
+        # TensorBoard reads only a run's first hyperparameters, so a longer run replaces their file.
+        for stale in Path(writer.log_dir).glob("events.*.hparams"):
+            stale.unlink()
+        with SummaryWriter(writer.log_dir, filename_suffix=".hparams") as own:
+            for summary in hparams(columns, final):  # `add_hparams` would open another run
+                own.file_writer.add_summary(summary)
 
     def _log(self, trainer: Trainer, scalars: dict[str, float]) -> None:
         if trainer.is_global_zero:
@@ -233,11 +237,16 @@ def _describe(model: nn.Module) -> str:
     return type(model).__name__ + (f" ({listed})" if listed else "")
 
 
-def _columns(model: nn.Module, trainer: Trainer, batch: Batch) -> dict[str, Any]:
-    data = trainer.datamodule  # type: ignore[attr-defined]
-    sizes = "K={} N={} M={}".format(*batch.link.channel.shape[-3:])
+def _columns(test: Evaluation, trainer: Trainer) -> dict[str, Any]:
+    data, model = trainer.datamodule, test.lineup.model  # type: ignore[attr-defined]
+    sizes = "K={} N={} M={}".format(*test.batches[0].link.channel.shape[-3:])
+    # HParams opens with the first five in alphabetical order, and the metrics are off screen.
     return {
+        "Algorithm": _describe(model),
         "Channels": str(data) if isinstance(data, Channels) else f"own channels, {sizes}",
+        "Classic rate": test.means[test.lineup.equal_depth],
+        "Final rate": test.rate,
+        "Gain over classic": test.rate - test.means[test.lineup.equal_depth],
         "Layers": depth_of(model),
         "Learn": getattr(model, "learn", None),
         "Solver": type(model).__name__,
