@@ -56,7 +56,8 @@ class UplinkIteration(Iteration):
     def settle(self, state: _Proposal, ahead: Tensor) -> tuple[Climb, Tensor]:
         _, origin, layer = state
         factor = layer.tuning[0] if layer.tuning else 1.0
-        new = self._judge(origin._replace(proposal=ahead), self._assumed(layer), factor)
+        bent = steps.bent(origin, ahead, layer.controls, layer.weights.shape[1])
+        new = self._judge(bent, self._assumed(layer), factor)
         return new, new.filters
 
     def converge(self, state: Climb, stopping: Stopping) -> Outcome | None:

@@ -26,6 +26,7 @@ class Rules(NamedTuple):
     # An overload is clipped, which leaks, so the stopping rule counts it this much more.
     overload: float = 100.0
     polishing: int = 6  # price steps before an output
+    dip: float = 100.0  # the share of the rate that a learned layer may lose, per squared control
 
 
 RULES = Rules()

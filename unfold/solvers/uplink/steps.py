@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from unfold.downlink.normalised import Problem
-from unfold.numerics.linalg import real_dtype, unit_power, where
+from unfold.numerics.linalg import energy, or_one, real_dtype, unit_power, where
+from unfold.solvers.controls import Controls, control_factor
 from unfold.solvers.uplink import prices
 from unfold.solvers.uplink.dual import DualUplink, Point, has_prices
 from unfold.solvers.uplink.prices import Market
@@ -83,6 +84,27 @@ def judge(uplink: DualUplink, old: Climb, assumed: Tensor | None, factor: Tensor
     state = old._replace(direction=direction, market=packed, assumed=assumed)
     state = state if seen is None else state._replace(seen=seen)
     return _aimed(state, filters, pace._replace(rate=point.rate, slope=slope), level * unrest)
+
+
+def bent(state: Climb, ahead: Tensor, controls: Controls, users: int) -> Climb:
+    """`state` with a learned layer's proposal, which may dip: the more it acts, the further.
+
+    Two further controls act on single streams. `haste` adds to the change of a stream's power, and
+    `focus` to its lead over the user's other streams.
+    """
+    pace = Pace(*state.pace.unbind(1))
+    controls = {name: values.expand(len(ahead), users) for name, values in controls.items()}
+    if "haste" in controls or "focus" in controls:
+        old, new = (energy(q, 1)[:, 0].unflatten(1, (users, -1)) for q in (state.filters, ahead))
+        old, new = (power / or_one(power.mean((1, 2), keepdim=True)) for power in (old, new))
+        logs = torch.zeros_like(new)
+        for name, other in (("haste", old), ("focus", new.mean(2, keepdim=True))):
+            if name in controls:
+                logs = logs + controls[name][..., None] * (new - other) / (new + other + 1e-6)
+        ahead = ahead * control_factor(logs).flatten(1)[:, None]
+    action = sum((values.detach().square().mean(1) for values in controls.values()), 0 * pace.rate)
+    pace = pace._replace(rate=pace.rate * (1 - RULES.dip * action.detach()).clamp(min=0))
+    return state._replace(proposal=ahead, pace=torch.stack(pace, 1))
 
 
 def output(uplink: DualUplink, state: Climb) -> Tensor:
