@@ -63,12 +63,8 @@ def where(chosen: Tensor, new: Tensor, old: Tensor) -> Tensor:
 
 def small_product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for many small blocks."""
-    rows, inner = left.shape[-2:]
-    if inner == 1:
+    if left.shape[-1] == 1:
         return left * right
-    # Below 400 multiplications a block, torch's CPU product leaves BLAS for a slow loop.
-    if left.is_cpu and 200 <= rows * inner * right.shape[-1] < 400 and not left.requires_grad:
-        return (left.unsqueeze(-1) * right.unsqueeze(-3)).sum(-2)
     return left @ right
 
 
@@ -98,7 +94,10 @@ def ridge(gain: Tensor, target: Tensor, eta: Tensor | float) -> Tensor:
     gram = lifted(gain @ columns, eta)
     if tracing.tracked(gram):  # an inverse's derivative is two products; a factor's, four solves
         return columns @ (torch.linalg.inv_ex(gram).inverse @ target)
-    return columns @ cholesky_solve(torch.linalg.cholesky_ex(gram).L, target)
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    if gram.is_cpu and gram.dtype == torch.complex64 and not failed.any():
+        return columns @ (torch.cholesky_inverse(factor) @ target)  # faster, but a GPU would wait
+    return columns @ cholesky_solve(factor, target)
 
 
 def row_lift(size: int, dtype: torch.dtype) -> float:

@@ -66,16 +66,18 @@ class Reception:
         batch, users, size, _ = problem.channel.shape
         streams = problem.layout.width
         self.dtype = torch.complex128 if problem.precise else problem.channel.dtype
-        like = problem.channel.new_empty(0, dtype=self.dtype)
-        self.blocks = identity(users, problem.weights)[:, None, :, None]
+        self.padded: Tensor | None = None
         if size == 1:
-            self.others = 1 - self.blocks[:, 0, :, 0]
+            self.others = 1 - identity(users, problem.weights)
             return
-        eye = identity(size + streams, like)
-        self.own = (-identity(users * streams, like)).view(users, streams, -1)
-        self.own = self.own.expand(batch, *self.own.shape)
+        eye = torch.eye(size + streams, dtype=self.dtype, device=self.stacked.device)
+        self.own = (-identity(users * streams, eye)).view(users, streams, -1).expand(batch, -1, -1, -1)
         self.noise, self.last = eye[:, :size] @ eye[:size], eye[size:]
         self.lift = 1 + JITTER * torch.finfo(self.dtype).eps * eye
+        # Below 400 multiplications a block, torch's CPU product leaves BLAS for a slow loop.
+        work = streams * self.stacked.shape[2]
+        if self.stacked.is_cpu and work * size < 400 <= work * (size + streams):
+            self.padded = torch.nn.functional.pad(problem.channel, (0, 0, 0, streams))
 
     def receive(self, precoder: Tensor, noise: Tensor | None = None) -> Receivers:
         """The receivers for `precoder`, assuming the noise powers `[B, K]` (default: 1).
@@ -106,12 +108,13 @@ class Reception:
     def least_squares(self, receivers: Receivers, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`G = L^H U^H H`, `T = blkdiag(L^H)` and `eta = |U L|^2`, with the weights inside `L`."""
         channel, rows = self.problem.channel, receivers.rows
-        batch, users, streams, width = rows.shape
+        streams, width = rows.shape[2:]
         same = weights is self.problem.weights
         rows = rows if rows.dtype == channel.dtype else rows.to(channel.dtype)
         rows = rows * (self.amplitudes if same else safe_sqrt(weights)[..., None, None])
         filters, roots = rows.split([width - streams, streams], -1)
-        gain = small_product(filters, channel).flatten(1, 2)
-        target = (roots.unsqueeze(3) * self.blocks).reshape(batch, users * streams, users * streams)
+        gain = small_product(filters, channel) if self.padded is None else rows @ self.padded
+        target = torch.diag_embed(roots.permute(0, 2, 3, 1), dim1=1, dim2=3)  # [B, K, d, K, d]
         parts = torch.view_as_real(filters)
-        return gain, target, or_one((parts * parts).sum((1, 2, 3, 4))).unsqueeze(1)
+        eta = or_one((parts * parts).sum((1, 2, 3, 4))).unsqueeze(1)
+        return gain.flatten(1, 2), target.flatten(3).flatten(1, 2), eta

@@ -50,4 +50,4 @@ class SubspaceAlternation(Alternation):
             return found
         lower = invertible(self.factor)
         mixing = torch.linalg.solve_triangular(lower, state.precoder.mH, upper=False, left=False)
-        return unit_power(adjoint(mixing @ self.rows)).contiguous()
+        return unit_power(adjoint(self.rows) @ mixing.mH)
