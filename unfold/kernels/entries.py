@@ -13,7 +13,7 @@ from unfold.kernels.lanes import keep_compact
 from unfold.kernels.loop import Batch, Stopping, run_sample
 from unfold.kernels.matrices import OPTIONS, Array
 from unfold.kernels.steps import Constants
-from unfold.kernels.subspace import expand, row_factor
+from unfold.kernels.subspace import change_basis, row_factor
 from unfold.kernels.workspace import Work
 
 
@@ -42,10 +42,10 @@ def _entry_points(sources: str) -> list[Any]:
     def reduce(first: int, last: int, rows: Array, factor: Array, work: Any, rest: Any) -> None:
         _ = sources
         keep_compact()
-        reduced, out, lift, least = rest
+        given, out, lift, least = rest
         for sample in range(first, last):
             if out.size:
-                expand(rows[sample], factor[sample], reduced[sample], out[sample], work, least)
+                change_basis(rows[sample], factor[sample], given[sample], out[sample], work, least)
             else:
                 row_factor(rows[sample], factor[sample], work, lift, least)
 

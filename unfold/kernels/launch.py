@@ -35,6 +35,13 @@ def row_factor(rows: Tensor) -> Tensor:
     return factor
 
 
+def contract(rows: Tensor, factor: Tensor, precoder: Tensor) -> Tensor:
+    """`factor^-1 rows precoder`."""
+    out = rows.new_empty(len(rows), rows.shape[1], precoder.shape[2])
+    _reduce(rows, _array(factor), precoder, out)
+    return out
+
+
 def expand(rows: Tensor, factor: Tensor, reduced: Tensor) -> Tensor:
     """`rows^H factor^-H reduced`, at unit power."""
     out = rows.new_empty(len(rows), rows.shape[2], reduced.shape[2])
@@ -49,9 +56,9 @@ def _scratch(shape: tuple[int, ...], streams: int, dtype: np.dtype) -> tuple[Arr
     return tuple(padded_zeros(*each, dtype) for each in shapes)
 
 
-def _reduce(rows: Tensor, factor: Array, reduced: Tensor, out: Tensor) -> None:
+def _reduce(rows: Tensor, factor: Array, given: Tensor, out: Tensor) -> None:
     source, (batch, size, antennas), real = _array(rows), rows.shape, rows.dtype.to_real()
-    rest = _array(reduced), out.numpy(), 1 + row_lift(size, real), negligible(real)
+    rest = _array(given), out.numpy(), 1 + row_lift(size, real), negligible(real)
 
     def arguments() -> tuple:
         return source, factor, _scratch((size, antennas), out.shape[2], source.dtype), rest

@@ -11,6 +11,7 @@ from unfold.kernels.matrices import (
     cholesky,
     copy,
     copy_adjoint,
+    forward_substitute,
     inner_product,
     merged_routine,
     multiply,
@@ -44,18 +45,23 @@ def row_factor(rows: Array, factor: Array, scratch: Scratch, lift: float, least:
 
 
 @merged_routine
-def expand(
-    rows: Array, factor: Array, reduced: Array, out: Array, scratch: Scratch, least: float
+def change_basis(
+    rows: Array, factor: Array, given: Array, out: Array, scratch: Scratch, least: float
 ) -> None:
-    """`out = rows^H factor^-H reduced`, at unit power."""
-    (size, antennas), (_, result, upper, weights) = rows.shape, scratch
+    """`factor^-1 rows given` for a precoder; else `rows^H factor^-H given`, at unit power."""
+    (size, antennas), (_, full, upper, reduced) = rows.shape, scratch
     for row in span(0, size):
         for column in span(0, row):
             upper[column, row] = factor[row, column].conjugate()
         upper[row, row] = 1 / factor[row, row].real if factor[row, row].real else 1.0
-    copy(weights, reduced)
-    back_substitute(upper, weights)
-    multiply(result, rows, weights, (0, antennas), (0, size), (0, reduced.shape[1]), ADJOINT)
-    power = inner_product(result, result)
-    scale(result, result, 1 / math.sqrt(power) if power > least else 1.0)
-    copy(out, result)
+    columns = 0, given.shape[1]
+    copy(full if len(given) == antennas else reduced, given)
+    if len(given) == antennas:
+        multiply(reduced, rows, full, (0, size), (0, antennas), columns, SET)
+        forward_substitute(upper, reduced, False)
+    else:
+        back_substitute(upper, reduced)
+        multiply(full, rows, reduced, (0, antennas), (0, size), columns, ADJOINT)
+        power = inner_product(full, full)
+        scale(full, full, 1 / math.sqrt(power) if power > least else 1.0)
+    copy(out, reduced if len(given) == antennas else full)

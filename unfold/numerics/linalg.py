@@ -85,19 +85,23 @@ def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, half, upper=False, left=False).mH
 
 
+def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:
+    """`matrix^-1 right`, for a positive definite matrix."""
+    if tracing.tracked(matrix):  # an inverse's derivative is two products; a factor's, four solves
+        return torch.linalg.inv_ex(matrix).inverse @ right
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if matrix.is_cpu and matrix.dtype == torch.complex64 and not failed.any():
+        return torch.cholesky_inverse(factor) @ right  # faster, but a GPU would wait for it
+    return cholesky_solve(factor, right)
+
+
 def ridge(gain: Tensor, target: Tensor, eta: Tensor | float) -> Tensor:
     """`G^H (G G^H + eta I)^-1 T`, which minimises `|G P - T|^2 + eta |P|^2`.
 
     `eta` is a number, `[..., 1]`, or `[..., D]` for a diagonal.
     """
     columns = adjoint(gain)
-    gram = lifted(gain @ columns, eta)
-    if tracing.tracked(gram):  # an inverse's derivative is two products; a factor's, four solves
-        return columns @ (torch.linalg.inv_ex(gram).inverse @ target)
-    factor, failed = torch.linalg.cholesky_ex(gram)
-    if gram.is_cpu and gram.dtype == torch.complex64 and not failed.any():
-        return columns @ (torch.cholesky_inverse(factor) @ target)  # faster, but a GPU would wait
-    return columns @ cholesky_solve(factor, target)
+    return columns @ solve_definite(lifted(gain @ columns, eta), target)
 
 
 def row_lift(size: int, dtype: torch.dtype) -> float:

@@ -32,13 +32,14 @@ def available() -> bool:
     return os.environ.get(SWITCH) != "0" and not _failures and _has_numba()
 
 
+def unchanged(solver: Any, owner: type) -> bool:
+    """Whether `solver` keeps all of `owner`'s members that a faster twin would bypass."""
+    inherited = all(getattr(type(solver), name) is getattr(owner, name) for name in _REPLACED)
+    return inherited and not any(name in solver.__dict__ for name in _REPLACED)
+
+
 def kernel_for(solver: Any, owner: type, kernel: str) -> str | None:
-    """`kernel`, unless `solver` changes something of `owner` that the kernel would bypass."""
-    if tracing.symbolic() or not available():
-        return None
-    members = ((getattr(solver, name), getattr(owner, name)) for name in _REPLACED)
-    unchanged = all(getattr(own, "__func__", own) == original for own, original in members)
-    return kernel if unchanged else None
+    return kernel if not tracing.symbolic() and available() and unchanged(solver, owner) else None
 
 
 def launch(name: str, inputs: tuple[Tensor, ...], *arguments: Any) -> Any:
@@ -63,6 +64,11 @@ def launch(name: str, inputs: tuple[Tensor, ...], *arguments: Any) -> Any:
 
 def row_factor(rows: Tensor) -> Tensor | None:
     return launch("launch.row_factor", (rows,), rows)
+
+
+def contract(rows: Tensor, factor: Tensor, precoder: Tensor) -> Tensor | None:
+    """`factor^-1 rows precoder`."""
+    return launch("launch.contract", (rows, factor, precoder), rows, factor, precoder)
 
 
 def expand(rows: Tensor, factor: Tensor, reduced: Tensor) -> Tensor | None:

@@ -152,11 +152,11 @@ class Iteration:
         else:
             receivers = self.reception.receive(precoder, layer.noise)
         problem, users = self.problem, layer.weights.shape[1]
-        terms = self.reception.least_squares(receivers, layer.weights)
+        gain, target, eta, _ = self.reception.least_squares(receivers, layer.weights)
         if problem.networked and self._clusters is None:
             self._clusters = Clusters(problem.layout, problem.serving, problem.channel)
         setting = problem.budget, problem.precise, self._clusters
-        return Subproblem(*terms, users, layer.tuning, layer.number, *setting)
+        return Subproblem(gain, target, eta, users, layer.tuning, layer.number, *setting)
 
     def observation(self, precoder: Tensor, reception: tuple[Tensor, ...]) -> Observation:
         problem = self.problem

@@ -71,7 +71,9 @@ class Reception:
             self.others = 1 - identity(users, problem.weights)
             return
         eye = torch.eye(size + streams, dtype=self.dtype, device=self.stacked.device)
-        self.own = (-identity(users * streams, eye)).view(users, streams, -1).expand(batch, -1, -1, -1)
+        self.own = (
+            (-identity(users * streams, eye)).view(users, streams, -1).expand(batch, -1, -1, -1)
+        )
         self.noise, self.last = eye[:, :size] @ eye[:size], eye[size:]
         self.lift = 1 + JITTER * torch.finfo(self.dtype).eps * eye
         # Below 400 multiplications a block, torch's CPU product leaves BLAS for a slow loop.
@@ -80,14 +82,18 @@ class Reception:
             self.padded = torch.nn.functional.pad(problem.channel, (0, 0, 0, streams))
 
     def receive(self, precoder: Tensor, noise: Tensor | None = None) -> Receivers:
-        """The receivers for `precoder`, assuming the noise powers `[B, K]` (default: 1).
+        """The receivers for `precoder`, assuming the noise powers `[B, K]` (default: 1)."""
+        return self.listen(torch.bmm(self.stacked, precoder), noise)
+
+    def listen(self, heard: Tensor, noise: Tensor | None = None) -> Receivers:
+        """The receivers for `heard = H P`, `[B, K N, K d]`.
 
         With `J` a user's received covariance and `S` its own columns of `H_k P`, the matrix
         `[[J, -S], [-S^H, I]]` has the Schur complement `W^-1`. So `[L^H U^H, L^H]` is the last d
         rows of the inverse of its Cholesky factor.
         """
         batch, users, size, _ = self.problem.channel.shape
-        heard = torch.bmm(self.stacked, precoder).view(batch, users, size, precoder.shape[2])
+        heard = heard.view(batch, users, size, heard.shape[2])
         wide = heard if heard.dtype == self.dtype else heard.to(self.dtype)
         if size == 1:
             return Receivers(self._scalar_rows(wide[:, :, 0], noise), heard)
@@ -105,8 +111,8 @@ class Reception:
         scale = (total * rest).rsqrt()
         return torch.stack([heard.diagonal(0, 1, 2).conj() * scale, total * scale], -1)[:, :, None]
 
-    def least_squares(self, receivers: Receivers, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`G = L^H U^H H`, `T = blkdiag(L^H)` and `eta = |U L|^2`, with the weights inside `L`."""
+    def least_squares(self, receivers: Receivers, weights: Tensor) -> tuple[Tensor, ...]:
+        """`G = L^H U^H H`, `T = blkdiag(L^H)`, `eta = |U L|^2` and `L^H U^H`, all weighted."""
         channel, rows = self.problem.channel, receivers.rows
         streams, width = rows.shape[2:]
         same = weights is self.problem.weights
@@ -117,4 +123,4 @@ class Reception:
         target = torch.diag_embed(roots.permute(0, 2, 3, 1), dim1=1, dim2=3)  # [B, K, d, K, d]
         parts = torch.view_as_real(filters)
         eta = or_one((parts * parts).sum((1, 2, 3, 4))).unsqueeze(1)
-        return gain.flatten(1, 2), target.flatten(3).flatten(1, 2), eta
+        return gain.flatten(1, 2), target.flatten(3).flatten(1, 2), eta, filters

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from unfold.downlink.normalised import Problem
+from unfold.numerics import tracing
 from unfold.numerics.linalg import cholesky_solve, gram_factor, identity, ridge, unit_power
 from unfold.solvers import fused
 from unfold.solvers.alternation import any_precision
+from unfold.solvers.gram import GramIteration
 from unfold.solvers.iteration import Iteration, State
 from unfold.solvers.networks.step import network_step
 from unfold.solvers.networks.subspace import NetworkSubspace
@@ -62,6 +64,11 @@ class RWMMSE(Solver):
         if problem.networked:
             return NetworkSubspace(self, problem)
         kernel = fused.kernel_for(self, RWMMSE, fused.RIDGE) if self.form == "d" else None
+        _, users, size, antennas = problem.channel.shape
+        exact = self.form == "d" and self.controller is None and fused.unchanged(self, RWMMSE)
+        on_torch = kernel is None or not tracing.plain(problem.channel)
+        if exact and on_torch and not problem.precise and antennas > users * size:
+            return GramIteration(self, problem)
         return SubspaceAlternation(self, problem, kernel)
 
 

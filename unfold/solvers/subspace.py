@@ -35,12 +35,16 @@ class SubspaceAlternation(Alternation):
             self.problem = problem._replace(channel=channel)
 
     def start(self, precoder: Tensor | None) -> State:
-        if precoder is not None:
-            precoder = unit_power(precoder)
-        if precoder is not None and self.rows is not None:
-            heard = self.rows @ precoder
-            precoder = torch.linalg.solve_triangular(invertible(self.factor), heard, upper=False)
-        return super().start(precoder)
+        return super().start(None if precoder is None else self._contract(unit_power(precoder)))
+
+    def _contract(self, precoder: Tensor) -> Tensor:
+        if self.rows is None:
+            return precoder
+        found = fused.contract(self.rows, self.factor, precoder) if self.kernel else None
+        if found is not None:
+            return found
+        lower = invertible(self.factor)
+        return torch.linalg.solve_triangular(lower, self.rows @ precoder, upper=False)
 
     def precoder(self, state: State) -> Tensor:
         if self.rows is None:
