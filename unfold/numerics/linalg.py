@@ -85,10 +85,15 @@ def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, half, upper=False, left=False).mH
 
 
+def inverse(matrix: Tensor) -> Tensor:
+    """Transposed twice, which is how LAPACK stores it and so saves two copies."""
+    return torch.linalg.inv_ex(matrix.mT).inverse.mT
+
+
 def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:
     """`matrix^-1 right`, for a positive definite matrix."""
     if tracing.tracked(matrix):  # an inverse's derivative is two products; a factor's, four solves
-        return torch.linalg.inv_ex(matrix).inverse @ right
+        return inverse(matrix) @ right
     factor, failed = torch.linalg.cholesky_ex(matrix)
     if matrix.is_cpu and matrix.dtype == torch.complex64 and not failed.any():
         return torch.cholesky_inverse(factor) @ right  # faster, but a GPU would wait for it

@@ -18,6 +18,8 @@ from unfold.numerics.linalg import (
     small_product,
 )
 
+_LARGE = 2**15  # entries
+
 Tuning = tuple[Tensor | float, ...]
 
 
@@ -97,12 +99,22 @@ class Reception:
         wide = heard if heard.dtype == self.dtype else heard.to(self.dtype)
         if size == 1:
             return Receivers(self._scalar_rows(wide[:, :, 0], noise), heard)
-        signals = torch.cat([wide, self.own], 2)  # [B, K, N + d, K d]
         loading = self.noise if noise is None else self.noise * noise[..., None, None]
-        joint = torch.addcmul(loading, signals @ adjoint(signals), self.lift)
+        joint = torch.addcmul(loading, self._joint(wide), self.lift)
         factor = torch.linalg.cholesky_ex(joint).L
         rows = torch.linalg.solve_triangular(factor, self.last, upper=False, left=False)
         return Receivers(rows, heard)
+
+    def _joint(self, heard: Tensor) -> Tensor:
+        if not (heard.is_cpu and heard.numel() > _LARGE):
+            signals = torch.cat([heard, self.own], 2)  # [B, K, N + d, K d]
+            return signals @ adjoint(signals)
+        # Assembling takes more operators, but spares a CPU two large temporaries.
+        users, size = heard.shape[1:3]
+        own = -heard.unflatten(3, (users, -1)).diagonal(0, 1, 3).movedim(3, 1)
+        corner = self.last[:, size:].expand(*own.shape[:2], -1, -1)
+        rows = torch.cat([heard @ adjoint(heard), own], 3), torch.cat([own.mH, corner], 3)
+        return torch.cat(rows, 2)
 
     def _scalar_rows(self, heard: Tensor, noise: Tensor | None) -> Tensor:
         power = (heard * heard.conj()).real
