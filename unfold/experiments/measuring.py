@@ -18,6 +18,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from unfold.solvers import fused
 
 Work = Callable[[], object]
+# Multiplications over the cube of the size.
+_CUBIC_WORK = {"linalg_cholesky_ex": 1 / 6, "linalg_inv_ex": 1, "_linalg_eigh": 4}
 
 
 def seconds(work: Work, device: torch.device) -> float:
@@ -59,20 +61,43 @@ def _resident_peak() -> int:
 
 def operator_calls(work: Work) -> int:
     """How many torch operators a call runs, leaving out those that only make a view."""
+    return sum(not func.is_view and "_unsafe_view" not in func.__name__ for func, *_ in _log(work))
 
-    class Counter(TorchDispatchMode):
-        calls = 0
 
+def double_share(work: Work) -> float:
+    """The share of a call's products, factorisations and solves that is in double precision."""
+    single = double = 0.0
+    for func, args, result in _log(work):
+        name = func.__name__.partition(".")[0]
+        if name in ("mm", "bmm", "addmm", "baddbmm"):
+            count = result.numel() * args[-1].shape[-2]
+        elif name == "linalg_solve_triangular":
+            count = result.numel() * args[0].shape[-1] / 2
+        elif name in _CUBIC_WORK:
+            count = args[0].numel() * args[0].shape[-1] * _CUBIC_WORK[name]
+        else:
+            continue
+        if args[0].dtype in (torch.complex128, torch.float64):
+            double += count
+        else:
+            single += count
+    return double / (single + double)
+
+
+def _log(work: Work) -> list[tuple[Any, tuple, Any]]:
+    """Each operator that a call runs, with its arguments and its result."""
+    entries = []
+
+    class Recorder(TorchDispatchMode):
         def __torch_dispatch__(
             self, func: Any, types: Any, args: Any = (), kwargs: Any = None
         ) -> Any:
-            self.calls += not func.is_view and "_unsafe_view" not in func.__name__
-            return func(*args, **(kwargs or {}))
+            entries.append((func, args, func(*args, **(kwargs or {}))))
+            return entries[-1][-1]
 
-    counter = Counter()
-    with counter:
+    with Recorder():
         work()
-    return counter.calls
+    return entries
 
 
 @contextmanager

@@ -1,41 +1,37 @@
 """The base class of all solvers: given one step or iteration, it unrolls, learns and solves."""
 
 import math
-import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from unfold.downlink import Budget, Downlink, checks, precision
+from unfold.downlink import Budget, Downlink, checks
 from unfold.downlink.checks import ArrayLike
-from unfold.downlink.normalised import Problem, Units
-from unfold.numerics import tracing
-from unfold.numerics.linalg import unit_power, where
-from unfold.solvers import loop
+from unfold.downlink.normalised import Problem
+from unfold.numerics.linalg import unit_power
 from unfold.solvers.alternation import Alternation
 from unfold.solvers.arguments import RecordsArguments
+from unfold.solvers.call import (
+    Call,
+    Solution,
+    choose,
+    choose_outputs,
+    flatten,
+    unflatten,
+    without_autocast,
+)
 from unfold.solvers.controls import Controls, controller_class
-from unfold.solvers.iteration import Iteration, Outcome, State, Stopping
+from unfold.solvers.iteration import Iteration, State, Stopping
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.starts import further_starts
 
 MAX_LAYERS, MAX_STARTS, MAX_ITERATIONS = 100_000, 100_000, 1_000_000_000
 # Matrix entries that one chunk of `solve` may hold: small for CPU caches, large to fill a GPU.
 _CPU_CHUNK, _GPU_CHUNK = 2**22, 2**26
-
-
-class Solution(NamedTuple):
-    """The result of `solve`, per sample."""
-
-    precoder: Tensor  # [..., M, D]
-    rate: Tensor  # [...], the weighted sum rate in bit/s/Hz
-    iterations: Tensor  # [...]
-    converged: Tensor  # [...]
 
 
 class Solver(nn.Module, metaclass=RecordsArguments):
@@ -80,24 +76,24 @@ class Solver(nn.Module, metaclass=RecordsArguments):
 
     def forward(self, link: Downlink, init: ArrayLike | None = None) -> Tensor:
         """The precoder `[..., M, D]` after `layers` iterations from `init`."""
-        with _without_autocast(link):
-            call = _Call(self, *_flatten(link, init))
-            return _unflatten(link, call.precoder(call.run(self.layers).state))
+        with without_autocast(link):
+            call = Call(self, *flatten(link, init))
+            return unflatten(link, call.precoder(call.run(self.layers).state))
 
     def trajectory(self, link: Downlink, init: ArrayLike | None = None) -> Tensor:
         """The start and every layer's precoder, `[layers + 1, ..., M, D]`."""
-        with _without_autocast(link):
-            call = _Call(self, *_flatten(link, init))
+        with without_autocast(link):
+            call = Call(self, *flatten(link, init))
             states = [call.first]
             call.run(self.layers, watch=lambda state, _: states.append(state))
-            return torch.stack([_unflatten(link, call.precoder(state)) for state in states])
+            return torch.stack([unflatten(link, call.precoder(state)) for state in states])
 
     def outputs(self, link: Downlink, init: ArrayLike | None = None) -> dict[str, Tensor]:
         """What the iteration gives besides its precoder, after `layers` iterations from `init`."""
-        with _without_autocast(link):
-            call = _Call(self, *_flatten(link, init))
+        with without_autocast(link):
+            call = Call(self, *flatten(link, init))
             found = call.iteration.outputs(call.run(self.layers).state)
-            return {name: _unflatten(link, value) for name, value in found.items()}
+            return {name: unflatten(link, value) for name, value in found.items()}
 
     @torch.no_grad()
     def solve(
@@ -133,7 +129,7 @@ class Solver(nn.Module, metaclass=RecordsArguments):
         checks.check_count("seed", seed, 0, 2**63 - 1)
         if not isinstance(tol, Real) or not 0 <= tol < math.inf:
             raise ValueError(f"tol must be a finite number, zero or more; got {tol!r}")
-        flat, start = _flatten(link, init, always_check=True)
+        flat, start = flatten(link, init, always_check=True)
         solution = Solution(
             flat.channel.new_empty(len(flat), flat.channel.shape[-1], sum(flat.streams)),
             flat.noise.new_empty(len(flat)),
@@ -146,21 +142,21 @@ class Solver(nn.Module, metaclass=RecordsArguments):
         extras: list[dict[str, Tensor]] = []
         with (
             tqdm(total=len(flat), unit="channel", disable=not shown) as bar,
-            _without_autocast(link),
+            without_autocast(link),
         ):
             for chunk, part, first in chunks:
-                best, extra = _Call(self, part, first, precise=True).solve(*rule)
+                best, extra = Call(self, part, first, precise=True).solve(*rule)
                 for other in further_starts(part, starts - 1, int(seed)):
-                    found, more = _Call(self, part, other, precise=True).solve(*rule)
-                    extra = _choose_outputs(found.rate > best.rate, more, extra)
-                    best = _choose(found.rate > best.rate, found, best)
+                    found, more = Call(self, part, other, precise=True).solve(*rule)
+                    extra = choose_outputs(found.rate > best.rate, more, extra)
+                    best = choose(found.rate > best.rate, found, best)
                 for whole, result in zip(solution, best, strict=True):
                     whole[chunk] = result
                 extras.append(extra)
                 bar.update(len(part))
         if outputs is not None and extras:
-            outputs |= {k: _unflatten(link, torch.cat([x[k] for x in extras])) for k in extras[0]}
-        return Solution(*(_unflatten(link, field) for field in solution))
+            outputs |= {k: unflatten(link, torch.cat([x[k] for x in extras])) for k in extras[0]}
+        return Solution(*(unflatten(link, field) for field in solution))
 
     @torch.no_grad()
     def rate_curve(
@@ -173,20 +169,20 @@ class Solver(nn.Module, metaclass=RecordsArguments):
     ) -> Tensor:
         """The weighted sum rates `[iterations + 1, ...]` that `solve` with `tol=0` goes through."""
         checks.check_count("iterations", iterations, 0, MAX_ITERATIONS)
-        flat, start = _flatten(link, init, always_check=True)
+        flat, start = flatten(link, init, always_check=True)
         curves = flat.noise.new_empty(len(flat), iterations + 1)
-        with _without_autocast(link):
+        with without_autocast(link):
             for chunk, part, first in self._chunks(flat, start):
-                call = _Call(self, part, first, precise=True)
+                call = Call(self, part, first, precise=True)
                 curve = call.run(iterations, accelerate=accelerate, record=True).curve
                 curves[chunk] = curve * call.units.problem.weight_unit[:, None]  # type: ignore[operator]
-        return _unflatten(link, curves).movedim(-1, 0)
+        return unflatten(link, curves).movedim(-1, 0)
 
     @torch.no_grad()
     def layer_controls(self, link: Downlink) -> list[Controls]:
         """What the controller sets in each layer, for these problems."""
         found: list[Controls] = []
-        call = _Call(self, *_flatten(link, None))
+        call = Call(self, *flatten(link, None))
         call.run(self.layers, watch=lambda _, controls: found.append(controls))
         return found
 
@@ -222,107 +218,3 @@ class Solver(nn.Module, metaclass=RecordsArguments):
         for first in range(0, len(link), size):
             chunk = slice(first, first + size)
             yield chunk, link[chunk], None if init is None else init[chunk]
-
-
-class _Call:
-    """One solver on a link with one batch axis, from the caller's units and back."""
-
-    def __init__(
-        self, solver: Solver, link: Downlink, init: Tensor | None, precise: bool = False
-    ) -> None:
-        self.solver, self.link = solver, link
-        self.units = Units(link, solver.per_antenna, precise)
-        self.iteration = solver.make_iteration(self.units.problem)
-        narrow = self.iteration.dtype == torch.complex64
-        limit = precision.DOUBLE_STEPS_ONLY if narrow else precision.DOUBLE_OUTPUT
-        precision.warn_if_lost(link.precision, link.channel, limit)
-        self.init = None if init is None else self.units.normalise(init)
-        self.first = self.iteration.start(self.init)
-
-    def run(
-        self,
-        count: int,
-        tol: float = 0.0,
-        accelerate: bool = False,
-        record: bool = False,
-        watch: loop.Watch | None = None,
-    ) -> Outcome:
-        rounding = 4 * torch.finfo(self.iteration.dtype).eps
-        rule = Stopping(int(count), float(tol), bool(accelerate), False, 1, rounding, record)
-        return loop.run(self.iteration, self.first, self.solver.stopping_rule(rule), watch)
-
-    def precoder(self, state: Any) -> Tensor:
-        # An iteration may keep only a part of `init`, but zero iterations give it back whole.
-        if state is self.first and self.init is not None and self.iteration.unconstrained:
-            return self.units.restore(self.init)
-        return self.units.restore(self.iteration.precoder(state))
-
-    def solve(
-        self, max_iter: int, tol: float, accelerate: bool
-    ) -> tuple[Solution, dict[str, Tensor]]:
-        state, count, converged, _ = self.run(max_iter, tol, accelerate)
-        start, end = self.precoder(self.first), self.precoder(state)
-        before, after = self.link.sum_rate(start), self.link.sum_rate(end)
-        count = torch.full_like(after, max_iter, dtype=torch.int64) if count is None else count
-        better = after >= before if self.iteration.ascends else after.isfinite()
-        # A fall within the tolerance is rounding at a stationary point; a NaN fails both tests.
-        held = better | (after >= before - 10 * tol - 1e-5 * before)
-        converged = held & (False if converged is None else converged)
-        if tracing.readable(after) and (broken := int((~after.isfinite()).sum())):
-            warnings.warn(
-                f"{type(self.solver).__name__} gave no finite rate for {broken} samples, which are "
-                "left at their start; check the scale of the link, or use complex128",
-                stacklevel=2,
-            )
-        best = Solution(where(better, end, start), where(better, after, before), count, converged)
-        return best, _choose_outputs(better, *map(self.iteration.outputs, (state, self.first)))
-
-
-def _choose(chosen: Tensor, new: Solution, old: Solution) -> Solution:
-    return Solution(*(where(chosen, *pair) for pair in zip(new, old, strict=True)))
-
-
-def _choose_outputs(
-    chosen: Tensor, new: dict[str, Tensor], old: dict[str, Tensor]
-) -> dict[str, Tensor]:
-    return {name: where(chosen, new[name], old[name]) for name in new}
-
-
-def _without_autocast(link: Downlink) -> AbstractContextManager:
-    """Complex tensors have no half precision to gain from, and a controller would lose by it."""
-    if not isinstance(link, Downlink):
-        raise TypeError(
-            f"link must be a Downlink, got {type(link).__name__}; "
-            "wrap the channel as unfold.Downlink(channel, noise, power)"
-        )
-    kind = link.channel.device.type
-    if kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind):
-        return torch.autocast(kind, enabled=False)
-    return nullcontext()
-
-
-def _flatten(
-    link: Downlink, init: ArrayLike | None, always_check: bool = False
-) -> tuple[Downlink, Tensor | None]:
-    """The link and the checked start, along one batch axis."""
-    _without_autocast(link)
-    flat, channel = link.flatten(), link.channel
-    if init is None:
-        return flat, None
-    start = checks.precoder_tensor("init", init, channel, sum(link.streams)).to(channel.dtype)
-    shape = (*link.batch_shape, *start.shape[-2:])
-    if start.ndim > len(shape) or any(
-        a > b == 1 for a, b in zip(start.shape[::-1], shape[::-1], strict=False)
-    ):
-        raise ValueError(f"init must have shape [..., M, D] = {shape}, got {tuple(start.shape)}")
-    # Looking at values would make a layer wait for its GPU.
-    if (start.is_cpu or always_check) and tracing.readable(start):
-        checks.check_finite("init", start)
-        zero = start.detach().sum() == 0 and not start.any()  # the sum is a fast screen
-        if zero and channel.any() and link.power.any() and link.weights.any():
-            raise ValueError("init is all zero, which no iteration leaves; pass None or rzf(link)")
-    return flat, start.expand(shape).reshape(flat.channel.shape[0], *shape[-2:])
-
-
-def _unflatten(link: Downlink, tensor: Tensor) -> Tensor:
-    return tensor.reshape((*link.batch_shape, *tensor.shape[1:])).resolve_conj()
