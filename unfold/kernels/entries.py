@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -73,5 +73,13 @@ def _entry_points(sources: str) -> list[Any]:
 _HERE = Path(__file__).parent
 # The kernels freeze constants of the numerics too.
 _SOURCES = [*sorted(_HERE.glob("*.py")), *sorted(_HERE.parent.glob("numerics/*.py"))]
-DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
-reduce, iterate, differentiate = _entry_points(DIGEST)
+
+
+def _digest(paths: Iterable[Path]) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+DIGEST = _digest(_SOURCES)
+reduce, iterate, differentiate = _entry_points(
+    _digest(path for path in _SOURCES if not path.stem.startswith("uplink"))
+)

@@ -114,6 +114,10 @@ class Iteration:
         precoder = self.transmitted(state)
         return self.observation(precoder, self.receivers(precoder).reception())
 
+    def learned_layers(self, state: Any, count: int, last: bool) -> Any:
+        """The state after `count` layers, where a kernel can run them; `last` if none follows."""
+        return None
+
     def converge(self, state: Any, stopping: Stopping) -> Outcome | None:
         """All remaining exact iterations at once, where a kernel can run them."""
         return None

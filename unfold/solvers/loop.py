@@ -22,9 +22,13 @@ def run(
     solver = iteration.solver
     curve: list[Tensor] = []
     learned = 0 if solver.controller is None else min(solver.layers, stopping.max_iter)
-    layers = LearnedLayers(iteration, state) if learned else None
+    done = 0
+    if learned and watch is None and not stopping.record:
+        ahead = iteration.learned_layers(state, learned, learned == stopping.max_iter)
+        state, done = (state, 0) if ahead is None else (ahead, learned)
+    layers = LearnedLayers(iteration, state) if learned > done else None
     exact = _ExactSteps(iteration, stopping)
-    for turn in range(stopping.max_iter):
+    for turn in range(done, stopping.max_iter):
         if turn == learned and watch is None:
             rest = iteration.converge(state, stopping._replace(max_iter=stopping.max_iter - turn))
             if rest is not None:
