@@ -26,6 +26,6 @@ data:
   batch_entries: 7000
   validation_size: 768
 trainer:
-  max_steps: 6500
+  max_steps: 5500
   val_check_interval: 500
   gradient_clip_val: 0.3

@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfold.kernels import uplink_prices as prices
+from unfold.kernels import uplink_steering as steering
 from unfold.kernels.entries import DIGEST, compile_on_demand
-from unfold.kernels.lanes import entry, keep_compact
+from unfold.kernels.lanes import entry, keep_compact, register_width
 from unfold.kernels.matrices import (
     ADJOINT,
+    TILE,
     Array,
     clear,
     copy,
     inner_product,
     multiply,
+    signed,
     small_routine,
     span,
     square,
@@ -64,6 +67,17 @@ def _load(work: Work, channel: Array) -> None:
 
 
 @small_routine
+def _fill_gram(gram: Array, columns: Array) -> None:
+    size = len(gram)
+    for top in range(0, size, TILE):
+        rows = top, min(top + TILE, size)
+        multiply(gram, columns, columns, rows, (0, len(columns)), (top, size), ADJOINT)
+    for row in span(0, size):
+        for column in span(0, signed(row) & -register_width(gram)):
+            gram[row, column] = gram[column, row].conjugate()
+
+
+@small_routine
 def _normalise(vectors: Array, least: float) -> None:
     power = 0.0
     for index in span(0, vectors.shape[1]):
@@ -71,6 +85,12 @@ def _normalise(vectors: Array, least: float) -> None:
     scale = 1 / math.sqrt(or_one(power, least))
     for index in span(0, vectors.shape[1]):
         vectors[1, index] = times(vectors[1, index], scale)
+
+
+@small_routine
+def _assign(out: Array, values: Array) -> None:
+    for index in span(0, len(out)):
+        out[index] = values[index]
 
 
 @small_routine
@@ -111,6 +131,7 @@ def _entry_point(sources: str) -> Any:
         last: int,
         batch: Batch,
         markets: Array | None,
+        network: steering.Network | None,
         work: Work,
         plan: Plan,
         rules: Any,
@@ -130,13 +151,23 @@ def _entry_point(sources: str) -> Any:
                 if plan.gram_known:
                     copy(arrays.gram, batch.gram[sample])
                 else:
-                    every, columns = (0, users * size), arrays.columns
-                    multiply(arrays.gram, columns, columns, every, (0, antennas), every, ADJOINT)
+                    _fill_gram(arrays.gram, arrays.columns)
                     if len(batch.gram):
                         copy(batch.gram[sample], arrays.gram)
 
-            calm, fresh = 0, False
+            calm, fresh, factor = 0, False, np.float64(batch.factor[sample])
             for step in range(plan.steps):
+                if network is not None and step:  # the first step only judges the start
+                    if step == 1:
+                        steering.begin(work, network, blocks[0])
+                    assumed, wanted = batch.assumed[sample, 0], batch.assumed[sample, 1]
+                    _assign(assumed, wanted)
+                    factor, action = steering.steer(
+                        work, network, sample, step - 1, blocks, seen, wanted
+                    )
+                    pace[RATE] *= max(1 - rules.dip * action, 0.0)
+                    if markets is None and not pace[RATE]:  # any rate will do, so skip that test
+                        assumed = wanted
                 _normalise(vectors, work.least)
                 before = pace[RATE]
                 pace[RATE] = receive(work, blocks[1], assumed, markets, sample)
@@ -154,7 +185,7 @@ def _entry_point(sources: str) -> Any:
                 if markets is not None:
                     if kept:
                         prices.measure_loads(work, markets[sample], batch.ends)
-                    prices.reprice(markets[sample], np.float64(batch.factor[sample]), True, rules)
+                    prices.reprice(markets[sample], factor, True, rules)
                 if markets is not None or not same:
                     pace[RATE] = receive(work, blocks[int(kept)], assumed, markets, sample)
                     fresh = True

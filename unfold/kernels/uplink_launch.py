@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.kernels import uplink
-from unfold.kernels.matrices import Array
+from unfold.kernels import uplink, uplink_steering
+from unfold.kernels.lanes import BYTES
+from unfold.kernels.matrices import TILE, Array
 from unfold.kernels.threads import share
 from unfold.kernels.uplink_point import workspace
 
@@ -22,11 +23,13 @@ def climb(
     finish: bool,
     rules: Any,
     cache: dict[str, Array] | None,
+    controller: Any = None,
 ) -> tuple[Any, Tensor]:
     """The new state, and after how many steps each sample stopped (0 if it did not).
 
     The first step judges `state.proposal`, and all go on under `assumed`. With `finish` the state
-    has its `output`, and cannot advance further. A `cache` spares later calls the set-up.
+    has its `output`, and cannot advance further. A `cache` spares later calls the set-up. With
+    a `controller`'s `Tables`, every step after the first is a learned layer.
     """
     dtype, kept = state.filters.dtype, {} if cache is None else cache
     if "channel" not in kept:
@@ -69,14 +72,47 @@ def climb(
         gram_known and not priced,
     )
 
+    network = None if controller is None else _network(controller, problem, channel.dtype)
+
     def arguments() -> tuple:
         work = workspace((users, rows, antennas), sent // users, priced, channel.dtype)
-        return batch, None if market is None else _array(market), work, plan, rules
+        own = None if network is None else _with_room(network, rows, sent)
+        return batch, None if market is None else _array(market), own, work, plan, rules
 
     step_cost = users * rows * sent * (4 * antennas if priced else 2 * sent) + 4000
     share(uplink.climb, arguments, size, (plan.steps + 1) * step_cost)
+    if controller is not None:
+        assumed = torch.from_numpy(assumptions[:, 1])
     new = type(state)(*vectors.unbind(1), pace, seen, market, assumed, output if finish else None)
     return new, torch.from_numpy(iterations)
+
+
+def _network(controller: Any, problem: Any, dtype: np.dtype) -> tuple:
+    """The fields of a `Network` that all threads share."""
+    real = np.finfo(dtype).dtype
+
+    def packed(matrices: Tensor) -> Array:
+        outputs, width = matrices.shape[2], BYTES // real.itemsize
+        padded = np.zeros((*matrices.shape[:2], -(-outputs // width) * width), real)
+        padded[..., :outputs] = matrices.numpy(force=True)
+        return padded.view(dtype)
+
+    def plain(tensor: Tensor) -> Array:
+        return _array(tensor).astype(real)
+
+    scalars, stages, matrices, *constants = controller
+    users = plain(problem.weights), plain(problem.streams[:1].flatten())
+    return plain(scalars), plain(stages), *map(packed, matrices), *constants, *users
+
+
+def _with_room(shared: tuple, rows: int, sent: int) -> uplink_steering.Network:
+    before, users, real = shared[2], len(shared[-1]), shared[0].dtype
+    width = BYTES // real.itemsize
+    columns = (before.shape[1] // width + 1) * width
+    cells = np.zeros((uplink_steering.TABLES, -(-users // TILE) * TILE, columns), real)
+    moves, previous = np.zeros((uplink_steering.MOVES, users)), np.zeros((rows, sent), before.dtype)
+    room = cells, cells.view(before.dtype), moves, previous, np.zeros((2, sent))
+    return uplink_steering.Network(*shared, *room)
 
 
 def _array(tensor: Any) -> Array:

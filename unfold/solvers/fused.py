@@ -42,9 +42,14 @@ def kernel_for(solver: Any, owner: type, kernel: str) -> str | None:
     return kernel if not tracing.symbolic() and available() and unchanged(solver, owner) else None
 
 
+def usable(*inputs: Tensor) -> bool:
+    """Whether there are kernels, and `inputs` are plain and need no derivative."""
+    return tracing.plain(*inputs) and not tracing.tracked(*inputs) and available()
+
+
 def launch(name: str, inputs: tuple[Tensor, ...], *arguments: Any) -> Any:
     """Call "module.function" of `unfold.kernels`, if `inputs` are plain and need no derivative."""
-    if not tracing.plain(*inputs) or tracing.tracked(*inputs) or not available():
+    if not usable(*inputs):
         return None
     module, _, function = name.partition(".")
     try:

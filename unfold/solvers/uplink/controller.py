@@ -1,12 +1,16 @@
 """`learn="adaptive"` for `UplinkAscent`, whose steps are too cheap for a large controller."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
-from unfold.solvers.controls import Controller, Controls, Move, Observation
+from unfold.solvers.controls import Controller, Controls, Move, Observation, control_factor
 
 WIDTH, FEATURES = 32, 7
 DAMPING = 0.2  # so that the network's outputs start to grow as gently as the scalars
+_BOUND = control_factor(torch.tensor(math.inf, dtype=torch.float64, device="cpu")).log().item()
 
 
 class LightController(Controller):
@@ -63,6 +67,39 @@ class LightController(Controller):
             "amplitude": 2 * radial * growth + DAMPING * louder,
         }
         return controls | revised, memory
+
+
+class Tables(NamedTuple):
+    """A controller as the kernel takes it; see `unfold.kernels.uplink_steering.Network`."""
+
+    scalars: Tensor
+    stages: Tensor
+    matrices: tuple[Tensor, ...]
+    damping: float
+    bound: float
+    priced: bool
+
+
+def tables(controller: Controller) -> Tables | None:
+    """None unless the controller is one of ours, unchanged, and without hooks that must fire."""
+    known, everywhere = (Controller, LightController, nn.Linear, nn.ParameterDict), nn.modules.module
+    if everywhere._global_forward_hooks or everywhere._global_forward_pre_hooks:
+        return None
+    for part in controller.modules():
+        replaced = "forward" in vars(part) or "revise" in vars(part)
+        if type(part) not in known or replaced or part._forward_hooks or part._forward_pre_hooks:
+            return None
+    learned, names = controller.scalars, ("step", "momentum", "noise", "price_step")
+    if not set(names[:3]) <= set(learned) <= set(names):
+        return None
+    scalars = torch.stack([learned.get(name, 0 * learned["step"]) for name in names], 1)
+    stages = scalars.new_zeros(0, 3, WIDTH)
+    matrices = [stages] * 7
+    if isinstance(controller, LightController):
+        linear = controller.before, controller.pool, controller.share, controller.after
+        stages, matrices = controller.stages, [layer.weight.T[None] for layer in linear]
+        matrices += controller.common_heads, controller.own_heads, controller.heads
+    return Tables(scalars, stages, tuple(matrices), DAMPING, _BOUND, "price_step" in learned)
 
 
 def _seen_features(seen: Observation) -> Tensor:

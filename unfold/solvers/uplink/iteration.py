@@ -11,6 +11,7 @@ from unfold.solvers import fused
 from unfold.solvers.controls import Observation
 from unfold.solvers.iteration import Iteration, Layer, Outcome, Stopping
 from unfold.solvers.uplink import starts, steps
+from unfold.solvers.uplink.controller import tables
 from unfold.solvers.uplink.dual import DualUplink, has_prices
 from unfold.solvers.uplink.rules import RULES
 from unfold.solvers.uplink.steps import Climb, Pace
@@ -59,6 +60,16 @@ class UplinkIteration(Iteration):
         bent = steps.bent(origin, ahead, layer.controls, layer.weights.shape[1])
         new = self._judge(bent, self._assumed(layer), factor)
         return new, new.filters
+
+    def learned_layers(self, state: Climb, count: int, last: bool) -> Climb | None:
+        controller = self.solver.controller
+        if self.solver.guarded or not fused.usable(*controller.parameters()):
+            return None
+        if (learned := tables(controller)) is None:
+            return None
+        rest = Stopping(count + 1), last, RULES, None, learned
+        found = fused.climb(self.problem, state, None, 1.0, *rest)
+        return None if found is None else found[0]
 
     def converge(self, state: Climb, stopping: Stopping) -> Outcome | None:
         if stopping.record:  # the curve is of downlink rates, which the kernel never forms
