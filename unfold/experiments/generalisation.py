@@ -1,6 +1,6 @@
-"""How much of the gap to a long run a trained model closes, on a grid of sizes or on a file.
+"""How much of the gap to the best known rate trained models close, on a grid of sizes or a file.
 
-Run it as `python -m unfold.experiments.generalisation MODEL`.
+Run it as `python -m unfold.experiments.generalisation MODEL [MODEL ...]`.
 """
 
 import argparse
@@ -8,63 +8,100 @@ import itertools
 from collections.abc import Iterator
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
-import unfold
 from unfold.channels import Model, Scenario
 from unfold.downlink import Downlink
+from unfold.experiments.methods import BestKnown, solver_name, strongest_names
 from unfold.experiments.output import Row, format_rows, write_csv
+from unfold.io.channels import read_channels
+from unfold.io.models import load
 from unfold.io.units import parse_power
 from unfold.solvers import Solver
 
 _MODELS: tuple[Model, ...] = ("paper", "correlated", "clustered")
 # No shipped model was trained on any of these numbers of antennas.
-_GRID = (_MODELS, (4, 16, 64, 256), (2, 8, 30), ((1, 1), (2, 2), (4, 2)), (0, 15, 30))
+_GRID = (_MODELS, (4, 16, 64, 256), (2, 8, 12, 30), ((1, 1), (2, 2), (4, 2), (4, 4)), (0, 15, 30))
+_GRID_ITERATIONS, _FILE_ITERATIONS = 300, 2000
+_MARGINS = 0, 1e-4, 1e-3, 1e-2
 
 
-@torch.no_grad()
-def gap_closed(model: Solver, link: Downlink) -> Row:
-    """The model beside its own algorithm at equal depth and after a long run."""
-    length = 300 if isinstance(model, unfold.DualPAPCWMMSE) else 1000
-    curve = model.untrained().rate_curve(link, iterations=length).double().flatten(1)
-    rates, classic = link.sum_rate(model(link)).double().flatten(), curve[model.layers]
-    learned, equal_depth, long_run = (each.mean().item() for each in (rates, classic, curve[-1]))
-    closed = (learned - equal_depth) / max(long_run - equal_depth, 1e-12)
+def long_runs(link: Downlink, per_antenna: bool, max_iter: int) -> dict[str, Tensor]:
+    """The rates of the two runs that make up the best known, by their solvers' names."""
+    runs = zip(strongest_names(per_antenna), BestKnown.parts(per_antenna), strict=True)
+    return {name: run.run(link, per_antenna, {"max_iter": max_iter}).rate for name, run in runs}
+
+
+def _gap(model: Solver, link: Downlink, runs: dict[str, Tensor], max_iter: int) -> Row:
+    """The model beside its own algorithm, untrained, and beside the best known rate."""
+    exact = model.untrained()
+    rates, classic = link.sum_rate(model(link)), link.sum_rate(exact(link))
+    own = runs.get(solver_name(model) or "")
+    if own is None:
+        own = exact.solve(link, max_iter=max_iter, accelerate=True, progress=False).rate
+    exact.layers *= 2
+    parts = classic, link.sum_rate(exact(link)), rates, own, torch.maximum(*runs.values())
+    equal_depth, twice, learned, long_run, best = (part.double().mean().item() for part in parts)
+    # Where the gap is only rounding, no share of it means anything.
+    closed = (
+        (learned - equal_depth) / (best - equal_depth) if best > 1.000001 * equal_depth else None
+    )
     return {
         "equal_depth": equal_depth,
+        "twice_as_deep": twice,
         "learned": learned,
         "long_run": long_run,
+        "best_known": best,
         "closed": closed,
-        "passes": closed >= 0.7 or learned >= 0.999 * long_run,
+        "passes": (closed or 0) >= 0.7 or learned >= 0.999 * best,
         "losing_share": (rates < classic).double().mean().item(),
     }
 
 
-def grid(model: Solver, samples: int) -> Iterator[Row]:
-    cells = list(itertools.product(*_GRID))
-    for index, (kind, antennas, users, (size, streams), snr) in enumerate(tqdm(cells, leave=False)):
+def cells(samples: int) -> Iterator[tuple[str, Downlink]]:
+    settings = tqdm(list(itertools.product(*_GRID)), leave=False)
+    for index, (kind, antennas, users, (size, streams), snr) in enumerate(settings):
         link = Scenario(kind, antennas, users, size, streams, snr).draw(samples, step=index).link
-        yield {"cell": f"{kind} M={antennas} K={users} N={size} d={streams} {snr} dB"} | gap_closed(
-            model, link
-        )
+        yield f"{kind} M={antennas} K={users} N={size} d={streams} {snr} dB", link
 
 
-def summary(rows: list[Row]) -> str:
-    """The cells that miss the target, or else the nearest; and the worst against equal depth."""
-    missing = [row for row in rows if not row["passes"]]
-    open_cells = [row for row in rows if row["learned"] < 0.999 * row["long_run"]] or rows
-    nearest = sorted(open_cells, key=lambda row: row["closed"])[: max(len(missing), 1)]
-    worst = min(rows, key=lambda row: row["learned"] / row["equal_depth"])
-    below = sum(row["learned"] < row["equal_depth"] for row in rows)
+@torch.no_grad()
+def measure(models: dict[str, Solver], cell: str, link: Downlink, max_iter: int) -> list[Row]:
+    """A row for each model; those of one budget share their long runs."""
+    budgets = {model.per_antenna for model in models.values()}
+    runs = {budget: long_runs(link, budget, max_iter) for budget in budgets}
+    return [
+        {"cell": cell, "model": name} | _gap(model, link, runs[model.per_antenna], max_iter)
+        for name, model in models.items()
+    ]
+
+
+def summary(rows: list[Row], rivals: dict[str, list[Row]]) -> str:
+    """In how many cells one model's `rows` are below each reference, and in which by most."""
+    references = {
+        name.replace("_", " "): [row[name] for row in rows]
+        for name in ("equal_depth", "twice_as_deep", "best_known")
+    }
+    references |= {name: [row["learned"] for row in other] for name, other in rivals.items()}
+    table = []
+    for name, rates in references.items():
+        ratios = [row["learned"] / (rate or 1) for row, rate in zip(rows, rates, strict=True)]
+        worst = ratios.index(min(ratios))
+        line: Row = {f"{rows[0]['model']} against": name, "mean ratio": sum(ratios) / len(ratios)}
+        line |= {f"below by {m:.2%}": sum(ratio < 1 - m for ratio in ratios) for m in _MARGINS}
+        line |= {"worst cell": rows[worst]["cell"], "learned": rows[worst]["learned"]}
+        table.append(line | {"reference": rates[worst]})
+    missing = sum(not row["passes"] for row in rows)
     return (
-        f"{format_rows([*nearest, worst])}\n{len(missing)} of {len(rows)} cells miss the target; "
-        f"{below} are below equal depth, the last row by most."
+        f"{format_rows(table)}\n{missing} of {len(rows)} cells miss the target: to close 70% of "
+        "the gap, or come within 0.1% of the best known rate."
     )
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", help="a checkpoint, or the shipped rwmmse or papc")
+    parser.add_argument("model", nargs="+", help="checkpoints, or shipped models such as uplink")
     parser.add_argument("--samples", type=int, default=32, help="channels per cell of the grid")
     parser.add_argument("--out", default="runs/generalisation.csv", help="a row for each cell")
     parser.add_argument(
@@ -75,16 +112,22 @@ def main(arguments: list[str] | None = None) -> None:
     )
     parser.add_argument("--streams", type=int, help="per user, for a file")
     args = parser.parse_args(arguments)
-    model = unfold.load(args.model)
+    models = {name: load(name) for name in args.model}
+    for name, model in models.items():
+        if not isinstance(model, Solver):
+            parser.error(f"{name} unfolds no iteration, so it has no gap; use unfold compare")
     if args.file:
         path, axes, *powers = args.file
         noise, power = map(parse_power, powers)
-        link = Downlink(unfold.read_channels(path, axes), noise, power, streams=args.streams)
-        print(format_rows([gap_closed(model, link)]))
+        link = Downlink(read_channels(path, axes), noise, power, streams=args.streams)
+        print(format_rows(measure(models, path, link, _FILE_ITERATIONS)))
         return
-    rows = list(grid(model, args.samples))
+    rows = [row for cell in cells(args.samples) for row in measure(models, *cell, _GRID_ITERATIONS)]
     write_csv(args.out, rows)
-    print(summary(rows))
+    own = {name: [row for row in rows if row["model"] == name] for name in models}
+    for name, model in models.items():
+        rivals = (k for k in models if k != name and models[k].per_antenna == model.per_antenna)
+        print(summary(own[name], {rival: own[rival] for rival in rivals}), end="\n\n")
 
 
 if __name__ == "__main__":

@@ -82,7 +82,10 @@ class Tables(NamedTuple):
 
 def tables(controller: Controller) -> Tables | None:
     """None unless the controller is one of ours, unchanged, and without hooks that must fire."""
-    known, everywhere = (Controller, LightController, nn.Linear, nn.ParameterDict), nn.modules.module
+    known, everywhere = (
+        (Controller, LightController, nn.Linear, nn.ParameterDict),
+        nn.modules.module,
+    )
     if everywhere._global_forward_hooks or everywhere._global_forward_pre_hooks:
         return None
     for part in controller.modules():
