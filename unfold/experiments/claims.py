@@ -12,6 +12,7 @@ from unfold.channels import Scenario
 from unfold.downlink import Downlink
 from unfold.experiments.benchmark import iteration_seconds
 from unfold.experiments.measuring import (
+    double_share,
     median_seconds,
     operator_calls,
     peak_megabytes,
@@ -33,7 +34,8 @@ def measure(device: torch.device, quick: bool) -> list[Row]:
     parts = (
         _throughput(link),
         _growth(device, (64, 128) if quick else (64, 256, 1024, 4096)),
-        _operator_calls(link[:1]),
+        _fixed_costs(link),
+        _gpu_counts(link[:2]),
         _shipped_model(link),
         _cubic_baseline(device, 128 if quick else 1024),
         _memory(link, 100 if quick else 100_000),
@@ -73,11 +75,33 @@ def _growth(device: torch.device, sizes: tuple[int, ...]) -> Claims:
             yield f"{name} iteration time, slowest M over fastest", max(times) / min(times)
 
 
-def _operator_calls(link: Downlink) -> Claims:
+def _fixed_costs(link: Downlink) -> Claims:
+    device, solver = link.channel.device, RWMMSE(0)
+    step, precoder = iteration_seconds(RWMMSE(), link), solver(link)
+    for name, work in (
+        ("set-up", partial(solver, link)),
+        ("sum_rate", partial(link.sum_rate, precoder)),
+    ):
+        time = median_seconds(work, device, 15)
+        yield f"R-WMMSE {name} (ms per batch)", 1e3 * time
+        yield f"R-WMMSE {name} (iterations)", time / step
+
+
+def _gpu_counts(link: Downlink) -> Claims:
+    """The meta device runs the operators that a GPU would."""
+    link = link.to("meta")
     for name, kind in OWN_SOLVERS.items():
-        with torch_path():
-            one, two = (operator_calls(partial(kind(layers), link)) for layers in (1, 2))
-        yield f"operator calls per layer, {name}", two - one
+        five, six = (operator_calls(partial(kind(layers), link)) for layers in (5, 6))
+        yield f"operators in a call of 6 layers, {name}", six
+        yield f"operators per layer, {name}", six - five
+        yield (
+            f"double precision in 6 layers from init (%), {name}",
+            100 * double_share(partial(kind(6), link, kind(0)(link))),
+        )
+    yield (
+        "double precision in sum_rate (%)",
+        100 * double_share(partial(link.sum_rate, RWMMSE(0)(link))),
+    )
 
 
 def _shipped_model(link: Downlink) -> Claims:
