@@ -21,6 +21,26 @@ class Network(nn.Module):
         return link.budget().project(precoder * self.mlp(shares).mT.exp())
 
 
+class Mixing(nn.Module):
+    """Has a complex parameter, its layers in a list, and real precoders."""
+
+    def __init__(self, layers=2):
+        super().__init__()
+        self.layers = nn.ParameterList(torch.ones((), dtype=torch.cfloat) for _ in range(layers))
+
+    def forward(self, link):
+        precoder = unfold.rzf(link)
+        for factor in self.layers:
+            precoder = precoder @ factor.expand(precoder.shape[-1]).diag()
+        return link.budget().project(precoder).real
+
+
+class Lazy(Network):
+    def __init__(self):
+        super().__init__()
+        self.mlp = nn.LazyLinear(1)
+
+
 class Gradient(unfold.Solver):
     """One short gradient step per layer."""
 

@@ -13,6 +13,7 @@ import pytest
 import scipy.io
 import torch
 from cases import shared_file
+from own_precoders import Network
 
 import unfold
 from unfold.cli import main
@@ -81,11 +82,33 @@ def test_results_of_format_1_stay_the_same(suffix):
     sample = open_result(SAMPLES / f"result{suffix}")
     assert main(f"{SOLVE} --method zf --out r{suffix}".split()) == 0
     fresh = open_result(Path(f"r{suffix}"))
-    assert sample["format_version"] == 1
+    assert (sample.pop("format_version"), fresh["format_version"]) == (1, 2)
     assert "allow_pickle" not in fresh
     assert sample.pop("settings").keys() <= fresh["settings"].keys()
     for name in (name for name in sample if not name.startswith("__")):
         np.testing.assert_allclose(fresh[name], sample[name], atol=1e-9, strict=True)
+
+
+def test_results_of_format_2_stay_the_same():
+    sample = open_result(SAMPLES / "result_v2.npz")
+    fresh = solve("--axes sample,user,rx,bs=2*tx --power 1,2 --serving 0,1,0 --method mrt")
+    assert sample.keys() == fresh.keys()
+    assert sample.pop("settings").keys() <= fresh["settings"].keys()
+    for name in sample:
+        np.testing.assert_allclose(fresh[name], sample[name], atol=1e-9, strict=True)
+
+
+def test_lists_and_names_as_train_takes_them():
+    plain = solve("--method dual-papc:2 --noise 1,2,3 --weights 1,2,3 --streams 1,2,1")
+    typed = "--noise [1,2,3] --weights [1,2,3] --streams (1,2,1) --max-iter 1e3 --method"
+    for name in ("Dual_PAPC", "DualPAPCWMMSE"):
+        np.testing.assert_array_equal(solve(f"{typed} {name}:2")["rate"], plain["rate"])
+
+
+def test_a_users_model_follows_the_precision_of_the_file():
+    unfold.save(net := Network(), "net.pt")
+    want = net.double()(unfold.Downlink(H, 0.5)).detach()
+    np.testing.assert_allclose(solve("--model net.pt")["precoder"], want, atol=1e-12)
 
 
 def test_unequal_users_in_a_cell_array():

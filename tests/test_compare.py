@@ -21,7 +21,10 @@ OUT = Path("runs/compare")
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch, request):
+    if "outputs" not in request.node.name:  # Rendering takes longer than comparing.
+        monkeypatch.setattr("unfold.commands.compare.save_figure", lambda *_: None)
+        monkeypatch.setattr("unfold.commands.compare.write_tensorboard", lambda *_: None)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("UNFOLD_KERNELS", "0")  # Nothing here needs the wait for compilation.
 
@@ -80,7 +83,9 @@ def test_a_checkpoint_is_set_beside_its_algorithm_and_scored_on_the_true_channel
     for parameter in net.parameters():
         parameter += 0.3
     unfold.save(net, "net.pt")
-    rows = compare(f"--scenario estimation_error_db=-1e1 {SMALL} --snr 20 --model net.pt")
+    rows = compare(
+        f"--scenario estimation_error_db=-1e1 {SMALL} --snr 20 --model net.pt --max-iter 9"
+    )
     names = ["rwmmse:accelerated", "rwmmse:3", "rwmmse:3:accelerated", "rzf", "uplink:3"]
     names += ["best known", "learned net.pt"]
     assert [name for _, name in rows] == names
@@ -113,13 +118,22 @@ def test_outputs_and_overwriting(capsys):
     assert logged == [(snr, pytest.approx(float(rows[snr, "zf"]["rate"]))) for snr in (0, 10)]
 
 
-def test_tables_of_format_1_stay_the_same():
-    sample = read_rows(Path(__file__).parent / "samples" / "result_compare.csv")
-    fresh = compare(f"{SMALL} --snr 10 --method rzf zf")
+@pytest.mark.parametrize(("version", "name"), [(1, "result_compare"), (2, "result_compare_v2")])
+def test_tables_keep_the_columns_of_each_format(version, name):
+    sample = read_rows(Path(__file__).parent / "samples" / f"{name}.csv")
+    fresh = compare(f"{SMALL} --snr 10 --method rzf zf --scenario transmitters={version}")
     assert len(sample) == 2
     for row in sample:
-        assert row["format_version"] == "1"
-        assert row.keys() <= fresh[10, row["method"]].keys()
+        new = fresh[10, row["method"]]
+        assert row.keys() == new.keys()
+        assert (row["format_version"], new["format_version"]) == (str(version), "2")
+
+
+def test_capacity_is_a_ceiling_on_the_true_channel():
+    rows = compare(f"{SMALL} --scenario estimation_error_db=-5 --snr 0,20 --method capacity rzf")
+    bound = unfold.baselines.capacity(draw(estimation_error_db=-5.0).link).mean().item()
+    assert float(rows[20, "capacity"]["rate"]) == pytest.approx(bound, 1e-4)
+    assert float(rows[20, "rzf"]["difference"]) < 0
 
 
 @pytest.mark.parametrize(
@@ -149,8 +163,12 @@ def test_bad_options_leave_a_message_and_no_output(options, message, capsys):
 
 def test_units_and_letter_case():
     plain = compare(f"{SMALL} --scenario model=rayleigh power=2 --snr 0,20 --method rzf")
-    typed = "--scenario model=Rayleigh power=2000mW --snr 0dB:20:20dB --method RZF --model RWMMSE"
-    assert plain.items() <= compare(f"{SMALL} {typed} --overwrite").items()
+    for typed in (
+        "--snr 0dB:20:20dB --method RZF --model RWMMSE",
+        "snr_db=0,20dB --method rzf,learned:rwmmse",
+    ):
+        rows = compare(f"{SMALL} --overwrite --scenario model=Rayleigh power=2000mW {typed}")
+        assert plain.items() <= rows.items() and len(rows) == 4
 
 
 def test_own_classes_by_path_and_from_checkpoints(monkeypatch, capsys):

@@ -237,6 +237,9 @@ def test_pickled_code_is_not_run(write, tmp_path):
         with pytest.raises(ValueError, match="pickled objects"):
             read_channels(path, AXES)
     assert not (tmp_path / "ran").exists()
+    torch.save({"H": torch.ones(2, 2), "folder": tmp_path}, tmp_path / "a.pt")
+    with pytest.raises(ValueError, match=r"holds a pathlib\S*Path"):
+        read_channels(tmp_path / "a.pt", "user,tx")
 
 
 def test_oversized_files_are_refused_from_the_header(tmp_path):

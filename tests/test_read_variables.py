@@ -65,6 +65,13 @@ def test_complex_arrays_and_other_arrays_are_not_swallowed_by_a_pair(tmp_path):
     assert_same(read_channels(path, AXES, advised(error.value, "--variable")[0]), H)
 
 
+@pytest.mark.parametrize("names", [("H_amp", "H_phase"), ("absH", "angleH"), ("csiMag", "csiPha")])
+def test_a_magnitude_without_its_phase_warns(tmp_path, names):
+    path = save(tmp_path / "a.npz", **{names[0]: abs(H[:, :, 0]), names[1]: np.angle(H[:, :, 0])})
+    with pytest.warns(UserWarning, match="magnitude and phase"):
+        read_channels(path, "sample,user,tx", names[0])
+
+
 def test_half_of_a_pair_of_files_warns(tmp_path):
     np.save(tmp_path / "H_real.npy", H.real[0, :, 0])
     np.save(tmp_path / "H_imag.npy", H.imag[0, :, 0])
@@ -79,12 +86,12 @@ def test_struct_arrays(tmp_path, name):
     path = save(tmp_path / name, user=users, positions=np.ones((3, 2)))
     with pytest.raises(ValueError, match=r"user/H \(1x3 cells of \[1, 4\]\), positions"):
         read_channels(path, "user,tx")
-    for variable in ("user/H", "user.H", "/user/H", "user(:).H"):
+    for variable in ("user/H", "user.H", "/user/H", "user(:).H", "user(k).H"):
         for axes in ("rx,tx", "user,tx", "user:rx,tx"):
             assert_same(read_channels(path, axes, variable), rows)
     for variable in ("user(2).H", "user{2}/H", "user[1].H", "user(1,2).H"):
         assert_same(read_channels(path, "user,tx", variable), rows[1:2])
-    for variable in ("user(0).H", "user[3].H", "user(k).H"):
+    for variable in ("user(0).H", "user[3].H", "user(end).H"):
         with pytest.raises(ValueError, match="not one of 1x3 cells"):
             read_channels(path, "user,tx", variable)
 

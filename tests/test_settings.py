@@ -1,11 +1,13 @@
 """The flags and configs of `train`, as people type and save them."""
 
+import argparse
 import contextlib
 import random
 import sys
 from pathlib import Path
 
 import numpy as np
+import own_precoders  # noqa: F401
 import pytest
 import torch
 import yaml
@@ -64,6 +66,8 @@ def test_units_lists_and_letter_case(form):
         ("", "RWMMSE 6 scalars"),
         ("--model.solver=dual-papc --model.solver.learn=Adaptive", "DualPAPCWMMSE 6 adaptive"),
         ("--model.solver.layers=3 --model.solver PAPC", "PAPCWMMSE 3 scalars"),
+        ("--model.solver=R-WMMSE", "RWMMSE 6 scalars"),
+        ("--model.solver=Network", "Network 4 None"),
         ("--model.solver=Uplink", "UplinkAscent 6 scalars"),
         ("--config miso_4x4 --model.solver=papcwmmse", "PAPCWMMSE 4 scalars"),
         ("--model.solver=own_precoders.Gradient", "Gradient 3 scalars"),
@@ -80,7 +84,7 @@ def test_a_file_with_an_emoji_a_pair_of_variables_and_the_other_convention():
     real, imaginary = np.random.default_rng(0).normal(size=(2, 5, 2, 3))
     np.savez("é\N{ROCKET}.npz", a=1e-6 * real, b=1e-6 * imaginary)
     Path("c.yaml").write_text("data: {file: {path: é\N{ROCKET}.npz}}", encoding="utf-8")
-    flags = "axes sample,user,tx", "variable a,b", "noise -100dBm,-90dBm", "conjugate true"
+    flags = "axes sample,user,tx", "variable a,b", "noise -100dBm,-90dBm", "conjugate"
     words = [word for flag in flags for word in f"--data.file.{flag}".split()]
     pool = _parse(["--config", "c.yaml", *words]).datamodule.pool
     assert np.allclose(1e6 * pool.channel[:, :, 0].resolve_conj(), real - 1j * imaginary)
@@ -103,6 +107,7 @@ BAD_CONFIGS = {
     "data.test_size is given twice": "data: {test_size: 2}\ndata.test_size: 3",
     "max_steps": "trainer: {max_steps: 10:30}",
     "decibels": "data: {scenario: {snr_db: 0:10:30}}",
+    "later format 3; upgrade": "# unfold config, format 3\nname: a",
     "100000 values": DOUBLING,
     "32 levels": "a: &a [*a]",
     "nested past": "[" * 5000,
@@ -117,6 +122,8 @@ BAD_CONFIGS = {
         ("--config=absent.yaml", "no config file", 1),
         ("--resume=c.yaml", "damaged", 1),
         ("--model.layer=3", "model.layer", 2),
+        ("--model=rwmmse", "model.init_from", 2),
+        ("--model.solver=own_precoders.Lazy", "lazy layers", 2),
         ("--model.solver=moon", "dual-papc", 2),
         ("--model.solver=absent.Net", "cannot import", 2),
         ("--model.solver.learn=None", "nothing to learn", 2),
@@ -141,6 +148,17 @@ def test_mistakes_stop_before_anything_is_written(argument, message, status, cap
     printed = capsys.readouterr().err
     assert message in printed and "Union" not in printed and "Traceback" not in printed
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize("key", ["trainer.devices", "data.num_workers"])
+def test_more_processes_than_a_machine_holds_are_refused(key):
+    with pytest.raises(argparse.ArgumentError, match=f"{key} is 100000, past the limit"):
+        _parse([f"--{key}=100000"])  # which starts none, even if the limit is lost
+
+
+def test_a_solver_beside_init_from_is_not_silently_dropped():
+    with pytest.warns(UserWarning, match="layers=3 is ignored"):
+        _parse(["--model.init_from=rwmmse", "--model.solver.layers=3"])
 
 
 def test_arbitrary_text_gives_a_value_or_a_plain_error():

@@ -69,10 +69,21 @@ def scalars(folder, tag):
 def test_a_run_learns_and_reports_what_its_checkpoint_does(capsys):
     unfold.save(unfold.PAPCWMMSE(1), "a|b.pt")
     options = "--trainer.max_steps=50 --trainer.val_check_interval=20 --name my|run$"
-    main([*SMALL, *options.split(), "--report.methods", "rzf", "learned:rwmmse", "a|b.pt"])
+    main(
+        [
+            *SMALL,
+            *options.split(),
+            "--report.methods",
+            "rzf",
+            "learned:rwmmse",
+            "a|b.pt",
+            "capacity",
+        ]
+    )
     output, folder = capsys.readouterr().out, Path("runs/my-run-")
-    assert "my|run$: RWMMSE (2 layers, scalars) on paper M=6 K=3 N=2 d=1, 20.0 dB" in output
-    assert int(table(output)["RWMMSE"]) > 4
+    assert "my|run$: RWMMSE (2 layers, scalars) on paper M=6 K=3 N=2 d=1, 20 dB" in output
+    assert int(table(output)["RWMMSE"]) > 4 > int(table(output)["UplinkAscent"])
+    assert float(table(output)["capacity"]) > float(table(output)["best known"])
     nets = {
         "start": unfold.RWMMSE(0),
         "RWMMSE, 2 iterations": unfold.RWMMSE(2),
@@ -189,6 +200,15 @@ def test_a_plain_module_from_training_to_comparison(capsys):
     assert_close(parameters(1), parameters(0), rtol=0, atol=0)
 
 
+def test_a_module_of_other_habits_in_double_and_then_single_precision(capsys, no_figures):
+    options = "--model.solver=own_precoders.Mixing --report.methods=own_precoders.Network"
+    main([*ANY, *options.split(), "--trainer.precision=64-true", "--trainer.max_steps=1"])
+    assert "learned, 2 layers" in table(capsys.readouterr().out)
+    assert unfold.load("runs/version_0").layers[0].dtype == torch.complex128
+    main([*ANY, "--model.init_from=runs/version_0", "--trainer.max_steps=1"])
+    assert unfold.load("runs/version_1").layers[0].dtype == torch.complex64
+
+
 def test_a_weak_solver_is_measured_against_the_papers(capsys, no_figures):
     main([*ANY, "--model.solver=own_precoders.Gradient"])
     output = capsys.readouterr().out
@@ -228,11 +248,18 @@ def test_an_error_in_the_users_code_shows_its_place(code, capsys, monkeypatch):
     assert 'faulty.py", line 3' in capsys.readouterr().err
 
 
-def test_a_format_1_run_resumes(no_figures):
-    shutil.copytree(ROOT / "tests/samples/run_v1", "old")
-    main(["--resume=old", "--trainer.max_steps=8"])
-    assert torch.load("old/last.ckpt", weights_only=True)["global_step"] == 8
-    assert list(scalars("old", "1 validation/sum rate (bit per s per Hz)")) == [8]
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_run_of_each_format_resumes_with_its_next_batch(version, monkeypatch, no_figures):
+    shutil.copytree(ROOT / f"tests/samples/run_v{version}", "old")
+    old, step, seen = torch.load("old/last.ckpt"), Task.training_step, []
+    done = old["global_step"]
+    monkeypatch.setattr(Task, "training_step", lambda *given: seen.append(given) or step(*given))
+    main(["--resume=old", f"--trainer.max_steps={done + 2}", "--data.num_workers=1"])
+    new, (task, batch, _) = torch.load("old/last.ckpt"), seen[0]
+    assert (old["unfold"]["format_version"], new["unfold"]["format_version"]) == (version, 2)
+    assert new["global_step"] == done + 2
+    assert_close(batch.link.channel, task.trainer.datamodule.training_batch(done, 0).link.channel)
+    assert done + 2 in scalars("old", "1 validation/sum rate (bit per s per Hz)")
 
 
 def test_a_non_finite_gradient_skips_the_step(monkeypatch, capsys, no_figures):

@@ -9,13 +9,13 @@ from typing import Any
 
 from unfold.channels import Batch, Scenario, noise_for_snr, serve
 from unfold.commands import problem
-from unfold.commands.options import check_output, count
+from unfold.commands.options import check_output, count, items
 from unfold.commands.settings import channel_setting
 from unfold.experiments.compare import compare, draw, format_table, write_tensorboard
 from unfold.experiments.methods import (
     Method,
     load_method,
-    parse_method,
+    parse_any,
     remedy,
     solver_name,
     strongest_names,
@@ -26,8 +26,7 @@ from unfold.io.channels import warn_if_absurd_snr
 from unfold.io.results import FORMAT_VERSION
 from unfold.io.units import parse_decibels
 
-# The SNR has its own flag.
-_SCENARIO = {f.name: f for f in dataclasses.fields(Scenario) if f.name != "snr_db"}
+_SCENARIO = {field.name: field for field in dataclasses.fields(Scenario)}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,14 +56,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     models = [load_method(text) for text in args.model]
-    classic = args.method or _baselines(models, args.antenna_power is not None)
-    methods = list({m.name: m for m in [*map(parse_method, classic), *models]}.values())
+    # Commas separate methods too, as for `train`.
+    listed = [
+        x for text in args.method for x in ([text] if Path(text).exists() else text.split(","))
+    ]
+    classic = listed or _baselines(models, args.antenna_power is not None)
+    methods = list({m.name: m for m in [*map(parse_any, classic), *models]}.values())
     stem = Path(args.out) / "compare"
     for suffix in (".csv", ".pdf", ".png", ".json"):
         check_output(stem.with_suffix(suffix), args.overwrite)
-    if noise := dict(args.scenario).get("noise"):
-        if args.snr or args.noise:
-            raise ValueError("give only one of --snr, --noise and the scenario's noise")
+    scenario = dict(args.scenario)
+    snrs, noise = scenario.pop("snr_db", None), scenario.get("noise")
+    if sum(map(bool, (args.snr, args.noise, snrs, noise))) > 1:
+        raise ValueError("give only one of --snr, --noise and the scenario's snr_db or noise")
+    args.snr, args.scenario = args.snr or snrs, scenario
+    if noise:
         args.noise = noise if isinstance(noise, list) else [noise]
     batch = _from_file(args) if args.file else _synthetic(args)
     print(f"{args.file or 'synthetic'}: {problem.describe(batch.link)}", flush=True)
@@ -93,10 +99,10 @@ def run(args: argparse.Namespace) -> None:
         "format_version": FORMAT_VERSION,
         "method": classic,
         "snr": list(points),
-        "scenario": dict(args.scenario),
+        "scenario": scenario,
     }
     text, figure = json.dumps(settings, indent=2), draw(rows)
-    write_csv(stem.with_suffix(".csv"), rows)
+    write_csv(stem.with_suffix(".csv"), rows, FORMAT_VERSION)
     save_figure(figure, stem)
     write_text(stem.with_suffix(".json"), text)
     write_tensorboard(stem.with_suffix(".tensorboard"), rows, figure, text)
@@ -134,7 +140,7 @@ def _synthetic(args: argparse.Namespace) -> Batch:
         "power": None if isinstance(args.power, list) else args.power,
         "serving": None if listed else args.serving,
     }
-    given = dict(args.scenario) | {key: value for key, value in flags.items() if value is not None}
+    given = args.scenario | {key: value for key, value in flags.items() if value is not None}
     if given.get("users") and given.get("users_per_cell"):
         raise ValueError("give either users, which counts all cells, or users_per_cell")
     if given.get("user_antennas") == 1:
@@ -159,6 +165,8 @@ def _setting(text: str) -> tuple[str, Any]:
     key, _, written = text.partition("=")
     if key not in _SCENARIO or not written:
         raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE for {', '.join(_SCENARIO)}")
+    if key == "snr_db":
+        return key, _snrs(written)
     try:
         value = None if written.lower() in ("null", "none") else channel_setting(key, written)
     except ValueError as error:
@@ -176,7 +184,7 @@ def _snrs(text: str) -> list[float]:
             points = min(math.floor((last - first) / step + 1e-9) + 1, 1001)
             values = [round(first + index * step, 9) for index in range(points)]
         else:
-            values = [parse_decibels(item) for item in text.strip("[] ").split(",")]
+            values = [parse_decibels(item) for item in items(text)]
     except (ValueError, ArithmeticError):
         values = []
     if not 1 <= len(values) <= 1000 or not all(abs(value) <= 150 for value in values):

@@ -8,6 +8,8 @@ from typing import Any
 
 import yaml
 
+# Format 2 only adds keys, whose defaults do what format 1 did.
+FORMAT_VERSION, HEADER = 2, "# unfold config, format "
 MOST_BYTES, MOST_VALUES, MOST_NESTING = 2**20, 100_000, 32
 _SCIENTIFIC = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+")
 _PACKAGE = Path(__file__).parents[1]
@@ -33,7 +35,10 @@ def read_config(path: Path) -> dict[str, Any]:
     try:
         if len(raw) > MOST_BYTES:
             raise ValueError(f"it is past the limit of {MOST_BYTES} bytes")
-        config = load_yaml(_decode(raw))
+        stated = re.match(HEADER + r"(\d+)", text := _decode(raw))
+        if stated and int(stated[1]) > FORMAT_VERSION:
+            raise ValueError(f"it has the later format {stated[1]}; upgrade unfold-precoding")
+        config = load_yaml(text)
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path} is not a valid config: {' '.join(str(error).split())}") from None
     if not isinstance(config, dict):

@@ -3,11 +3,12 @@
 import argparse
 import re
 import tempfile
+from decimal import Decimal
 from pathlib import Path
 
 import torch
 
-from unfold.io.units import parse_decibels, parse_power
+from unfold.io.units import parse_decibels, parse_power, plain_minus
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
@@ -50,9 +51,14 @@ def check_output(path: Path, overwrite: bool) -> None:
 
 def count(text: str) -> int:
     """Parse a whole number of at least 1."""
-    if not text.strip().isdecimal() or int(text) < 1:
+    if not re.fullmatch(r"0*[1-9]\d{0,17}([eE]\+?\d\d?)?", text.strip()):
         raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, not {text!r}")
-    return int(text)
+    return int(Decimal(text))
+
+
+def items(text: str) -> list[str]:
+    """The entries of a list with commas, which may be in brackets."""
+    return plain_minus(text).strip("[]() ").split(",")
 
 
 def decibels(text: str) -> float:

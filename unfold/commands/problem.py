@@ -12,13 +12,12 @@ from torch import Tensor
 
 from unfold.channels import serve
 from unfold.channels.serving import RULES
-from unfold.commands.options import add_device, count, watts
+from unfold.commands.options import add_device, count, items, watts
 from unfold.downlink import Downlink
 from unfold.experiments.methods import LINEAR, NETWORKS, SOLVERS
 from unfold.io.channels import Network, read_network
 from unfold.io.formats import READERS
 from unfold.io.models import shipped
-from unfold.io.units import plain_minus
 from unfold.solvers import Solver
 
 CHANNELS_HELP = f"channels: {', '.join(READERS)}"
@@ -75,7 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def powers(text: str) -> list[float]:
-    return [watts(item) for item in text.split(",")]
+    return [watts(item) for item in items(text)]
 
 
 def _budget(text: str) -> float | list[float]:
@@ -83,7 +82,7 @@ def _budget(text: str) -> float | list[float]:
 
 
 def counts(text: str) -> list[int]:
-    return [count(item) for item in text.split(",")]
+    return [count(item) for item in items(text)]
 
 
 def _seed(text: str) -> int:
@@ -93,7 +92,7 @@ def _seed(text: str) -> int:
 
 
 def numbers(text: str) -> list[float]:
-    return [float(item) for item in plain_minus(text).split(",")]
+    return [float(item) for item in items(text)]
 
 
 def read(args: argparse.Namespace) -> Network:

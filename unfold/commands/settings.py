@@ -3,6 +3,7 @@
 import inspect
 import json
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,10 +12,11 @@ from typing import Any
 import yaml
 from torch import nn
 
+from unfold.commands import options
 from unfold.commands.config_files import load_yaml, read_config
-from unfold.experiments.methods import NETWORKS, SOLVERS, import_object
-from unfold.io.models import subclasses
-from unfold.io.units import parse_decibels, parse_power, plain_minus
+from unfold.experiments.methods import NETWORKS, SOLVERS, import_object, plain_name
+from unfold.io.models import class_path, precoder_classes
+from unfold.io.units import parse_decibels, parse_power
 from unfold.solvers import Solver
 
 _SECTIONS = ("model", "data", "trainer", "data.scenario", "data.file", "model.solver")
@@ -29,7 +31,7 @@ def channel_setting(name: str, value: Any) -> Any:
         return [channel_setting(name, item) for item in value]
     if not isinstance(value, str):
         return value
-    items = plain_minus(value).strip("[]() ").split(",")
+    items = options.items(value)
     if name.endswith("_db") and value.count(":") == 1:
         items = items[0].split(":") + items[1:]
     if len(items) > 1:
@@ -50,6 +52,9 @@ def normalise(arguments: list[str]) -> list[str]:
     classes = classes or ["unfold.RWMMSE"]
     pairs.insert(0, ("--model.solver", classes[0]))
     given = {key.rpartition(".")[2] for key, _ in leaves if key.startswith("model.solver.")}
+    typed = [flag for flag in arguments if flag.startswith("--model.solver")]
+    if typed and dict(leaves).get("model.init_from") not in (None, "null"):
+        warnings.warn(f"{typed[0]} is ignored: model.init_from sets the solver", stacklevel=2)
     if "learn" not in given and _needs_a_controller(import_object(classes[-1])):
         pairs.append(("--model.solver.learn", "scalars"))
     return [flag if value is ... else f"{flag}={_spelled(value)}" for flag, value in pairs]
@@ -73,6 +78,8 @@ def _key(flag: str) -> str:
 
 
 def _flag_value(flag: str, text: Any) -> Any:
+    if text is ... and flag in ("--data.file.conjugate", "--model.balance"):
+        return True
     if text is ... or _WITHOUT_VALUE.fullmatch(flag) or not flag.startswith("-"):
         return text
     if not (key := _key(flag)):
@@ -95,6 +102,11 @@ def _setting(key: str, value: Any) -> Any:
     name = key.rpartition(".")[2]
     if key in _SECTIONS and isinstance(value, str) and value.endswith((".yaml", ".yml", ".json")):
         value = read_config(Path(value))
+    if key == "model" and isinstance(value, str):
+        raise ValueError(
+            f"model cannot be {value}; give model.solver to train that from the start, "
+            "model.init_from to fine-tune it, or data.scenario.model for the channels"
+        )
     if key == "model.solver" and isinstance(value, str):
         value = {"class_path": value}
     if isinstance(value, dict):
@@ -125,17 +137,20 @@ def _named_solver(solver: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(path := solver.get("class_path"), str):
         return solver
     known = SOLVERS | NETWORKS
-    for name, build in known.items():
+    if build := known.get(plain_name(path)):
         kind: Any = getattr(build, "func", build)
-        if path.lower().replace("_", "-") in (name, kind.__name__.lower()):
-            module = "unfold.baselines" if ".baselines" in kind.__module__ else "unfold"
-            arguments = getattr(build, "keywords", {}) | (solver.get("init_args") or {})
-            return solver | {"class_path": f"{module}.{kind.__name__}", "init_args": arguments}
+        arguments = getattr(build, "keywords", {}) | (solver.get("init_args") or {})
+        return solver | {"class_path": class_path(kind), "init_args": arguments}
+    if "." in path:
+        return solver
     # A class that has been imported may go by its short name.
-    imported = [kind for kind in subclasses(Solver) if kind.__name__ == path]
-    if "." not in path and not imported:
-        raise ValueError(f"unknown solver {path!r}; use {', '.join(known)} or my_module.Class")
-    return solver | ({"class_path": f"{imported[-1].__module__}.{path}"} if imported else {})
+    imported = [class_path(kind) for kind in precoder_classes() if kind.__name__ == path]
+    if not imported:
+        raise ValueError(
+            f"unknown solver {path!r}; use {', '.join(known)} or my_module.Class, and give its "
+            "arguments as --model.solver.layers=8"
+        )
+    return solver | {"class_path": imported[-1]}
 
 
 def _needs_a_controller(kind: Any) -> bool:

@@ -23,12 +23,14 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
+from unfold.commands.config_files import FORMAT_VERSION, HEADER
 from unfold.commands.settings import normalise
 from unfold.experiments.output import write_text
 from unfold.io import models
 from unfold.solvers import Solver
 from unfold.training import Channels, Report, Task
 from unfold.training.checkpoints import BEST, LAST, Checkpoint
+from unfold.training.data import check_processes
 
 _DESCRIPTION = """\
 Train a precoder, and compare it with the classic iterations.
@@ -61,6 +63,7 @@ _NOISE = (
     "LightningCLI's args|.*LeafSpec|.*does not have many workers|Checkpoint directory"
     "|The number of training batches|.*configure_optimizers` will be overridden"
     "|Be aware that when using `ckpt_path`|unfold.load will not open"
+    r"|\s*Changing class_path"
 )
 
 
@@ -73,7 +76,7 @@ def run(arguments: list[str]) -> None:
         if trainer.is_global_zero:  # the only process that writes
             folder = folder if checkpoint else _new_folder(folder, config.name)
             saved = command.parser.dump(config, skip_unset=False)
-            write_text(folder / _CONFIG, f"# unfold config, format 1\n{saved}")
+            write_text(folder / _CONFIG, f"{HEADER}{FORMAT_VERSION}\n{saved}")
         report = command.report
         report.folder = folder
         _keep_logs_and_checkpoints(trainer, folder, checkpoint)
@@ -123,6 +126,8 @@ class _Command(LightningCLI):
             raise ValueError("trainer.precision must be 32-true or 64-true for complex tensors")
         if self.config.get("lr_scheduler") and not self.config.get("optimizer"):
             raise ValueError("lr_scheduler needs an optimizer too, as --optimizer=Adam")
+        if str(config.devices).strip().isdecimal():
+            check_processes("trainer.devices", int(config.devices), 1)
         if config.accelerator == "auto":  # which might pick Apple's MPS, that has no complex solves
             overrides["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
         interval = 1.0 if config.val_check_interval is None else config.val_check_interval
@@ -174,7 +179,10 @@ class _Command(LightningCLI):
         return [optimizer], [schedule]
 
     def _columns(self) -> dict[str, Any]:
-        unused = "data.scenario." if self.config.data.file.path else "data.file."
+        unused: tuple[str, ...] = (
+            "data.scenario." if self.config.data.file.path else "data.file.",
+        )
+        unused += ("model.solver",) if self.config.model.init_from else ()
         return {
             key.replace(".init_args", ""): value
             for key, value in self.config.items()

@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from unfold.channels import Batch
-from unfold.experiments.methods import Method
+from unfold.experiments.methods import Ceiling, Method
 from unfold.experiments.output import Row, format_rows, literal
 from unfold.experiments.scores import Scores, half_width, with_interval
+
+_DRAWN = ("snr_db", "rate", "difference", "difference_ci95")
 
 
 def compare(
@@ -48,9 +50,9 @@ def compare(
                     "power": batch.link.power.max().item(),
                     "budget": "per-antenna" if per_antenna else "total",
                 }
-                if batch.link.transmitters:  # mean watts, with spaces between the transmitters
+                if batch.link.transmitters and not isinstance(method, Ceiling):
                     load = batch.link.budget().load(solution.precoder)
-                    means = load.reshape(-1, load.shape[-1]).mean(0)
+                    means = load.reshape(-1, load.shape[-1]).mean(0)  # in watts
                     row["transmitter_load"] = " ".join(f"{mean:.6g}" for mean in means)
                 rows.append(row)
                 bar.update()
@@ -81,8 +83,10 @@ def draw(rows: Sequence[Row]) -> Figure:
     figure = Figure(figsize=(10, 4.5), layout="constrained")
     left, right = figure.subplots(1, 2)
     for name, marker in zip(dict.fromkeys(row["method"] for row in rows), cycle("osD^vPX")):
-        curve = {key: [row[key] for row in rows if row["method"] == name] for key in rows[0]}
-        style = {"marker": marker, "fillstyle": "none"}
+        curve = {key: [row[key] for row in rows if row["method"] == name] for key in _DRAWN}
+        style: dict[str, Any] = {"marker": marker, "fillstyle": "none"}
+        if name.startswith(Ceiling().name):  # a single point would make no line
+            style = {"color": "k", "linestyle": "--", "marker": "" if curve["rate"][1:] else "_"}
         left.plot(curve["snr_db"], curve["rate"], label=literal(name), **style)
         right.errorbar(
             curve["snr_db"], curve["difference"], curve["difference_ci95"], capsize=3, **style

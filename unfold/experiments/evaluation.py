@@ -23,7 +23,7 @@ from unfold.experiments.methods import (
 )
 from unfold.experiments.output import format_rows
 from unfold.experiments.scores import Curve, Scores, half_width, iterations_to_match, with_interval
-from unfold.solvers import Solver
+from unfold.solvers import Solver, UplinkAscent
 
 MOST_ITERATIONS = 1000
 BEST_KNOWN = "best known"
@@ -80,8 +80,10 @@ class Lineup:
         self.untrained = own[0] if own else None
         self.equal_depth = f"{self.classic}, {self.depth} iterations"
         self.converged = f"{self.classic} converged"
-        uplink = parse_method(f"{strongest_names(self.per_antenna)[1]}:{self.depth}")
-        self.baselines[f"UplinkAscent, {self.depth} iterations"] = uplink
+        uplink = self.iterations["UplinkAscent"] = parse_method(
+            strongest_names(self.per_antenna)[1]
+        )
+        self.baselines[f"UplinkAscent, {self.depth} iterations"] = _cut(uplink, self.depth)
         self.baselines[BEST_KNOWN] = BestKnown()
         self.extra = {method.label(self.per_antenna): method for method in extra}
         self.baselines |= self.extra
@@ -193,10 +195,12 @@ class Evaluation:
             cuts = {str(n): _cut(method, n) for n in (*range(8), 8, 16, 32, 64)}
             results = self.lineup.run(cuts, batches)
             return {int(n): result.rates.mean().item() for n, result in results.items()}
-        for length in (max(64, self.lineup.depth), 256, MOST_ITERATIONS):
+        first = 16 if isinstance(solver, UplinkAscent) else 64
+        for most in (first, 4 * first, MOST_ITERATIONS):
+            length = max(min(most, MOST_ITERATIONS), self.lineup.depth)
             rates = partial(solver.rate_curve, iterations=length, accelerate=method.accelerate)
             curve = _mean_curve([rates(batch.link) for batch in batches])
-            if iterations_to_match(curve, self.rate) is not None:
+            if length >= MOST_ITERATIONS or iterations_to_match(curve, self.rate) is not None:
                 break
         return curve
 

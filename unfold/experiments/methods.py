@@ -1,5 +1,6 @@
 """Precoding methods named by text, such as `rzf`, `rwmmse:6` or `papc:accelerated`."""
 
+import os
 import pkgutil
 import re
 from collections.abc import Callable
@@ -81,7 +82,7 @@ class Method:
         A precoder over the method's own budget is an error, and so is a rate that is not finite.
         """
         if isinstance(self.rule, nn.Module):
-            self.rule.to(link.channel.device)
+            follow_precision(self.rule.to(link.channel.device), link.channel.dtype)
         if isinstance(self.rule, Solver) and not self.as_trained:
             if self.depth is not None:
                 stopping = {"tol": 0, "max_iter": self.depth}
@@ -200,8 +201,16 @@ def is_per_antenna(rule: object) -> bool:
 
 def depth_of(model: object) -> int | None:
     """A model's number of layers, if it tells."""
-    layers = getattr(model, "layers", None)
-    return layers if isinstance(layers, int) else None
+    given = getattr(model, "constructor_arguments", {}).get("layers")
+    return next((n for n in (getattr(model, "layers", None), given) if isinstance(n, int)), None)
+
+
+def follow_precision(model: nn.Module, dtype: torch.dtype) -> None:
+    """Cast a user's module for links of this complex type. Ours take either as they are."""
+    if not type(model).__module__.startswith("unfold."):
+        for tensor in (*model.parameters(), *model.buffers()):
+            if tensor.is_complex() or tensor.is_floating_point():
+                tensor.data = tensor.data.to(dtype if tensor.is_complex() else dtype.to_real())
 
 
 def check_shape(precoder: Any, link: Downlink, name: str) -> Tensor:
@@ -231,6 +240,15 @@ def solver_name(model: object) -> str | None:
     return None
 
 
+def plain_name(text: str) -> str:
+    """A method's name in the tables, from any spelling of it or of its class, as R-WMMSE."""
+    letters = re.sub(r"[-_ ]", "", text.lower())
+    for name, build in (SOLVERS | NETWORKS | LINEAR).items():
+        if letters in (name.replace("-", ""), getattr(build, "__name__", name).lower()):
+            return name
+    return "best-known" if letters == "bestknown" else text.lower()
+
+
 def import_object(path: str) -> Any:
     """What a path such as `my_module.Class` names, with the module imported."""
     try:
@@ -245,8 +263,8 @@ def parse_method(text: str) -> Method:
     """SOLVER[:ITERATIONS][:accelerated], LINEAR[:equal-power], or a class or function by path."""
     head, colon, options = text.strip().partition(":")
     own = re.fullmatch(r"\w+(\.\w+)+", head) and not head.endswith((".pt", ".ckpt"))
-    head, options = head if own else head.lower(), colon + options.lower()
-    if head in ("best-known", "best known") and not options:
+    head, options = head if own else plain_name(head), colon + options.lower()
+    if head == "best-known" and not options:
         return BestKnown()
     if head == "capacity" and not options:
         return Ceiling()
@@ -274,6 +292,17 @@ def parse_method(text: str) -> Method:
         f"{'|'.join(LINEAR)}[:equal-power], {', '.join(NETWORKS)}, best-known, capacity or "
         "my_module.Class; and --model for a trained model"
     )
+
+
+def parse_any(text: str) -> Method:
+    """A method, a model's file or run folder, or a shipped model as `learned:rwmmse`."""
+    try:
+        return parse_method(text)
+    except ValueError:
+        named = re.search(r"^learned:|\.(ckpt|pt)(:converged)?$", text)
+        if not named and not os.path.exists(text):
+            raise
+    return load_method(text.removeprefix("learned:"))
 
 
 def _build(found: Any) -> Any:

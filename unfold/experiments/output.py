@@ -12,8 +12,6 @@ from matplotlib.figure import Figure
 
 from unfold.io.atomic import atomic_path
 
-CSV_FORMAT_VERSION = 1
-
 Row = dict[str, Any]
 
 
@@ -35,13 +33,15 @@ def literal(label: str) -> str:
     return label.replace("$", r"\$")
 
 
-def write_csv(path: str | os.PathLike[str], rows: Sequence[Mapping[str, Any]]) -> None:
+def write_csv(
+    path: str | os.PathLike[str], rows: Sequence[Mapping[str, Any]], version: int = 1
+) -> None:
     """Write one line per row, with a last column `format_version`; absent values stay empty."""
     columns = dict.fromkeys([*(key for row in rows for key in row), "format_version"])
     with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(columns), lineterminator="\n")
         writer.writeheader()
-        writer.writerows({**row, "format_version": CSV_FORMAT_VERSION} for row in rows)
+        writer.writerows({**row, "format_version": version} for row in rows)
 
 
 def format_rows(rows: Sequence[Mapping[str, Any]]) -> str:

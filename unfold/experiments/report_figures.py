@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfold.experiments.evaluation import Evaluation
 from unfold.experiments.measuring import torch_path
-from unfold.experiments.methods import parse_method, strongest_names
+from unfold.experiments.methods import Ceiling, parse_method, strongest_names
 from unfold.experiments.output import literal
 from unfold.solvers import Solver
 from unfold.solvers.controls import control_factor
@@ -19,14 +19,13 @@ from unfold.solvers.controls import control_factor
 _RATE = "Mean sum rate (bit/s/Hz)"
 _SNRS_DB = (-10, 0, 10, 20, 30, 40)
 _LEARNED: dict[str, Any] = {"color": "C3", "marker": "o", "zorder": 3}
+_CEILING: dict[str, Any] = {"color": "k", "linestyle": "--"}
 _COLOURS = ("C0", "C2", "C1", "C4", "C5", "C9", "C6", "C8", "C7")
 
 
 def rate_against_iteration(test: Evaluation, title: str) -> Figure:
     lineup, colours = test.lineup, cycle(_COLOURS)
     counts = {k: n for k, n in test.matches.items() if not lineup.iterations[k].accelerate}
-    # Of all the plain iterations, the headline names the one that needs the fewest.
-    fewest = min(((n, label) for label, n in counts.items() if n is not None), default=None)
     figure = _figure(title, 6.4, 4.8)
     axes = figure.subplots()
     axes.plot([lineup.depth], [test.rate], label=lineup.learned, linestyle="", **_LEARNED)
@@ -38,11 +37,13 @@ def rate_against_iteration(test: Evaluation, title: str) -> Figure:
     on_curves = {f"{label}, {lineup.depth} iterations" for label in test.curves}
     for label, rate in test.means.items():
         if label not in (*on_curves, "start", lineup.learned):
-            colour = "k" if label == lineup.converged else next(colours)
-            axes.axhline(rate, label=literal(label), color=colour, linestyle="--", linewidth=1)
-    if fewest:
-        axes.plot([lineup.depth, fewest[0]], [test.rate] * 2, ":", color="grey")
-        axes.set_title(f"The model matches {fewest[0]} iterations of {fewest[1]}", size="medium")
+            style = {"color": "grey" if label == lineup.converged else next(colours)}
+            style = _CEILING | ({} if isinstance(lineup.extra.get(label), Ceiling) else style)
+            axes.axhline(rate, label=literal(label), linewidth=1, **style)
+    reach = max(count or lineup.depth for count in counts.values())
+    axes.plot([lineup.depth, reach], [test.rate] * 2, ":", color="grey")
+    needed = (f"{k} {f'over {max(test.curves[k])}' if n is None else n}" for k, n in counts.items())
+    axes.set_title(textwrap.fill(f"Iterations to match: {', '.join(needed)}", 70), size="medium")
     axes.set_xscale("symlog", linthresh=1, linscale=0.3)
     longest = max(max(curve) for curve in test.curves.values())
     ticks = [tick for tick in (0, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000) if tick <= longest]
@@ -73,6 +74,7 @@ def rate_against_snr(test: Evaluation, title: str) -> Figure:
     for label, curve in means.items():
         style = _LEARNED if label == lineup.learned else {"color": next(colours)}
         style = style | {"linestyle": "--" if label in long else "-"}
+        style = _CEILING if isinstance(methods[label], Ceiling) else style
         left.plot(_SNRS_DB, curve, label=literal(label), **style)
         right.plot(_SNRS_DB, curve - means[lineup.equal_depth], **style)
     left.set_title(f"{sum(len(batch.link) for batch in batches)} channels", size="medium")
@@ -115,7 +117,8 @@ def controls_per_layer(test: Evaluation, title: str) -> Figure | None:
 
 def _figure(title: str, width: float, height: float) -> Figure:
     figure = Figure(figsize=(width, height), layout="constrained")
-    figure.suptitle(literal(textwrap.fill(title, 70)), size="medium", weight="bold")
+    lines = (textwrap.fill(line, 70) for line in title.replace(" on ", "\non ", 1).splitlines())
+    figure.suptitle(literal("\n".join(lines)), size="medium", weight="bold")
     return figure
 
 

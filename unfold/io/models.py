@@ -16,7 +16,7 @@ from unfold.io.atomic import atomic_path
 from unfold.solvers import Solver
 from unfold.solvers.controls import controller_path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # The entry of format 1 differs only in what it cannot hold.
 KEY = "unfold"
 """The entry of a model file, or of a training checkpoint, that describes the solver."""
 
@@ -32,11 +32,12 @@ def save(solver: nn.Module, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a checkpoint of training, a file of `save`, or a shipped model such as "rwmmse".
+    """Open a run's folder or checkpoint, a file of `save`, or a shipped model such as "rwmmse".
 
     No code is unpickled or imported: a model of your own class opens once you have imported it.
     """
     file = shipped().get(path.lower(), path) if isinstance(path, str) else path
+    file = Path(file, "best.ckpt") if Path(file).is_dir() else file
     entry = read_checkpoint(file)[KEY]
     try:
         return _rebuild(entry)
@@ -60,6 +61,8 @@ def settings(solver: nn.Module) -> str:
     refusal = f"cannot save {type(solver).__name__}"
     if type(solver).__module__.startswith(_NO_PRECODERS):
         raise TypeError(f"{refusal}: pass a solver, or a module of a class of your own")
+    if any(map(nn.parameter.is_lazy, solver.parameters())):
+        raise ValueError(f"{refusal}: it has lazy layers; give their sizes, or call it once first")
     arguments = constructor_arguments(solver)
     try:
         return json.dumps(arguments, default=operator.index)
@@ -74,7 +77,7 @@ def describe(solver: nn.Module, settings: str | None) -> dict[str, Any]:
     solver = uncompiled(solver)
     entry = {
         "format_version": FORMAT_VERSION,
-        "class": _class_path(type(solver)),
+        "class": class_path(type(solver)),
         "settings": settings,
         "parameters": {
             name: value.cpu().clone() if isinstance(value, Tensor) else value
@@ -115,7 +118,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     return content
 
 
-def _class_path(cls: type) -> str:
+def class_path(cls: type) -> str:
     # The library's own classes are stored under their public names, so their files may move.
     public = (
         name for name in ("unfold.baselines", "unfold") if cls.__module__.startswith(name + ".")
@@ -123,14 +126,18 @@ def _class_path(cls: type) -> str:
     return f"{next(public, cls.__module__)}.{cls.__qualname__}"
 
 
-def subclasses(cls: type) -> list[type]:
+def precoder_classes() -> list[type]:
+    """The imported classes that may be precoders."""
+    return [cls for cls in _subclasses(nn.Module) if not cls.__module__.startswith(_NO_PRECODERS)]
+
+
+def _subclasses(cls: type) -> list[type]:
     children: list[type] = cls.__subclasses__()
-    return [found for child in children for found in (child, *subclasses(child))]
+    return [found for child in children for found in (child, *_subclasses(child))]
 
 
 def _imported_class(entry: dict[str, Any]) -> type:
-    classes = [cls for cls in subclasses(nn.Module) if not cls.__module__.startswith(_NO_PRECODERS)]
-    known = {_class_path(cls): cls for cls in classes}
+    known = {class_path(cls): cls for cls in precoder_classes()}
     path = entry["class"].replace("__main__", entry.get("script") or "__main__", 1)
     if found := known.get(path, known.get(entry["class"])):
         return found

@@ -16,6 +16,8 @@ from unfold.io.pairs import find_pairs
 MAX_LISTED = 2**17
 _PROBES = 256  # The cells that a listing looks into. Reading visits them all.
 _INDEX = re.compile(r"\{([^{}]*)\}|\(([^()]*)\)|\[([^][]*)\]")
+_EVERY = re.compile(r":|(?!end)[a-zA-Z]\w*")  # As in user(:).H, or user(k).H from a manual.
+_POLAR = re.compile(r"(?i)(?<![a-z])(abs|amp|mag|ang|arg|pha)|(?-i:Abs|Amp|Mag|Ang|Arg|Pha)")
 
 Grids = tuple[Shape, ...]  # The shapes of the cell arrays around an array, outermost first.
 Listing = dict[str, tuple[Grids, Array]]
@@ -160,6 +162,13 @@ def _warn_of_half(root: Fields, variable: Variable) -> None:
         names = [name for other in list_variables(root) for name in other.pair or [other.name]]
     except ValueError:  # The rest of the file need not be readable.
         names = list(root.names)
+    polar = [name for name in names if _POLAR.search(name)]
+    if variable.name in polar and len(polar) > 1:
+        warnings.warn(
+            f"{' and '.join(polar[:2])} may be magnitude and phase, and only {variable.name} is "
+            "read; save the complex values instead",
+            stacklevel=5,
+        )
     plain = _INDEX.sub("", variable.name).replace(".", "/")
     for pair in find_pairs(names).items():
         if plain in (_INDEX.sub("", name).replace(".", "/") for name in pair):
@@ -235,7 +244,7 @@ def _follow(
     index = _INDEX.match(path)
     if isinstance(node, Cells) and node.size:
         rest = path[index.end() :] if index else path
-        if index and index[index.lastindex or 0].strip() != ":":
+        if index and not _EVERY.fullmatch(index[index.lastindex or 0].strip()):
             yield from _follow(node.get(_position(index, node.shape)), rest, grids, depth + 1)
         else:
             for position in range(node.size):

@@ -3,6 +3,7 @@
 import copy
 import math
 import operator
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -127,7 +128,7 @@ class Channels(LightningDataModule):
         self.seed = checks.check_count("data.seed", seed, 0)
         self.batch_size = checks.check_count("data.batch_size", batch_size, 1)
         self.batch_entries, self._resumed_step = batch_entries, 0
-        self.num_workers = checks.check_count("data.num_workers", num_workers, 0)
+        self.num_workers = check_processes("data.num_workers", num_workers, 0)
         self.sizes = {
             "validation": checks.check_count("data.validation_size", validation_size, 1),
             "test": checks.check_count("data.test_size", test_size, 1),
@@ -215,9 +216,10 @@ class Channels(LightningDataModule):
             snr = self.file.snr_db
             return self.file.path + (f", noise {self.file.noise}" if snr is None else f", {snr} dB")
         usual, given = vars(Scenario()), dict(vars(self.scenario))
+        given["snr_db"] = " to ".join(f"{snr:g}" for snr in np.ravel(given["snr_db"]))
         level = "{snr_db} dB" if self.scenario.noise is None else "noise {noise}"
         sizes = "{model} M={antennas} K={users} N={user_antennas} d={streams}, " + level
-        rest = [k for k in given if given[k] != usual[k] and f"{{{k}}}" not in sizes]
+        rest = [k for k in given if given[k] != usual[k] and f"{{{k}}}" not in sizes + "{snr_db}"]
         if any(isinstance(value, list) for value in given.values()):
             return f"mixed channels, {level.format(**given)}"
         given["users"], _, given["antennas"] = self.scenario.largest_shape()
@@ -295,6 +297,11 @@ def _loader(channels: Channels, split: Split, length: int, workers: int = 0) -> 
         persistent_workers=workers > 0,
         generator=torch.Generator(),  # leaves the global random numbers to the model
     )
+
+
+def check_processes(name: str, count: int, least: int) -> int:
+    """Refuse a number of processes that would fill the memory: each holds a copy of PyTorch."""
+    return checks.check_count(name, count, least, max(4 * (os.cpu_count() or 1), 8))
 
 
 def as_batch(batch: Any, precision: str) -> Batch:

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from torch.utils.tensorboard.summary import hparams
 from unfold.channels import Batch
 from unfold.experiments import report_figures
 from unfold.experiments.evaluation import BEST_KNOWN, Evaluation, Lineup
-from unfold.experiments.methods import depth_of, is_per_antenna, load_method, parse_method
+from unfold.experiments.methods import depth_of, is_per_antenna, parse_any
 from unfold.experiments.output import save_figure, write_text
 from unfold.io import models
 from unfold.training.data import Channels, as_batch, flattened, moved
@@ -51,12 +50,7 @@ class Report(Callback):
         name: str | None = None,
         settings: dict[str, Any] | None = None,
     ) -> None:
-        self.methods = [
-            load_method(text.removeprefix("learned:"))
-            if re.search(r"^learned:|\.(ckpt|pt)(:converged)?$", text) or Path(text).is_file()
-            else parse_method(text)
-            for text in ([methods] if isinstance(methods, str) else methods)
-        ]
+        self.methods = [*map(parse_any, [methods] if isinstance(methods, str) else methods)]
         self.test, self.folder, self.name, self.settings = test, folder, name, settings or {}
         self.text = ""
         """The report in Markdown, once `fit` has ended."""
@@ -104,11 +98,6 @@ class Report(Callback):
                 scalars[f"5 parameters/{label}, layer {layer}"] = value
         self._log(trainer, scalars)
 
-    def on_train_start(self, trainer: Trainer, task: LightningModule) -> None:
-        if trainer.is_global_zero:
-            chart = ["Multiline", [f"1 validation/sum rate|{_BASELINES}"]]
-            self._writer(trainer).add_custom_scalars({"validation": {"with baselines": chart}})
-
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         rate = trainer.callback_metrics.get("training_rate")
@@ -122,7 +111,7 @@ class Report(Callback):
         batches, draws, split = self._test_channels(trainer)
         test = Evaluation(Lineup(model, self.methods), batches, draws)
         columns = _columns(test, trainer)
-        title = f"{columns['Algorithm']} on {columns['Channels']}"
+        title = f"{_describe(model)} on {columns['Channels']}"
         title = f"{self.name}: {title}" if self.name else title
         self.text = (
             f"{title}\n\n{test.table()}\n"
@@ -232,7 +221,11 @@ def _validates_fully(trainer: Trainer) -> bool:
 
 def _describe(model: nn.Module) -> str:
     layers, learn = depth_of(model), getattr(model, "learn", None)
-    details = [layers and f"{layers} layers", learn, is_per_antenna(model) and "per antenna"]
+    details = [
+        layers and f"{layers} layer{'s' * (layers > 1)}",
+        learn,
+        is_per_antenna(model) and "per antenna",
+    ]
     listed = ", ".join(str(detail) for detail in details if detail)
     return type(model).__name__ + (f" ({listed})" if listed else "")
 
@@ -240,15 +233,15 @@ def _describe(model: nn.Module) -> str:
 def _columns(test: Evaluation, trainer: Trainer) -> dict[str, Any]:
     data, model = trainer.datamodule, test.lineup.model  # type: ignore[attr-defined]
     sizes = "K={} N={} M={}".format(*test.batches[0].link.channel.shape[-3:])
-    # HParams opens with the first five in alphabetical order, and the metrics are off screen.
+    short = getattr(model, "learn", None), depth_of(model), type(model).__name__
+    # HParams shows only the start of a cell. It opens with the first five columns in alphabetical
+    # order, and the metrics are off screen.
     return {
-        "Algorithm": _describe(model),
+        "Algorithm": " ".join(str(part) for part in short if part),
         "Channels": str(data) if isinstance(data, Channels) else f"own channels, {sizes}",
         "Classic rate": test.means[test.lineup.equal_depth],
         "Final rate": test.rate,
         "Gain over classic": test.rate - test.means[test.lineup.equal_depth],
-        "Layers": depth_of(model),
-        "Learn": getattr(model, "learn", None),
-        "Solver": type(model).__name__,
+        **dict(zip(("Learn", "Layers", "Solver"), short, strict=True)),
         "Steps": trainer.global_step,
     }

@@ -12,9 +12,17 @@ from torch import Tensor, nn
 from unfold.channels import Batch
 from unfold.downlink import Downlink
 from unfold.experiments.evaluation import classic_name
-from unfold.experiments.methods import SOLVERS, check_rate, check_shape, depth_of, is_per_antenna
+from unfold.experiments.methods import (
+    SOLVERS,
+    check_rate,
+    check_shape,
+    depth_of,
+    follow_precision,
+    is_per_antenna,
+)
 from unfold.io import models
-from unfold.training.data import as_batch
+from unfold.solvers import UplinkAscent
+from unfold.training.data import Channels, as_batch
 
 _WARM_UP_STEPS = 20
 _SCALARS_RATE, _NETWORK_RATE = 0.05, 0.003
@@ -29,7 +37,7 @@ class Task(LightningModule):
         solver: any module from link to precoder. On the command line: rwmmse, papc or another
             method's name, or the class path of your own; set its arguments as
             --model.solver.layers=8 or --model.solver.learn=adaptive.
-        init_from: fine-tune this checkpoint, or a shipped model such as rwmmse, instead.
+        init_from: fine-tune this run or checkpoint, or a shipped model such as rwmmse, instead.
         loss: maximise the sum rate of the last layer, or its mean over all layers.
         balance: divide each sample's rate by what the classic iteration has left to gain there,
             so that easy and hard samples of a mixed scenario count alike.
@@ -81,7 +89,13 @@ class Task(LightningModule):
         return super().load_from_checkpoint(checkpoint_path, *args, **options)
 
     def forward(self, link: Downlink) -> Tensor:
-        return check_shape(self.solver(link), link, self._name)
+        return check_shape(self.solver(link), link, self._name).to(link.channel.dtype)
+
+    def setup(self, stage: str) -> None:
+        # Lightning leaves complex parameters as they are, and never casts down.
+        dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
+        if dtype == torch.complex128 or isinstance(self.trainer.datamodule, Channels):  # type: ignore[attr-defined]
+            follow_precision(models.uncompiled(self.solver), dtype)
 
     def training_step(self, batch: Batch | Downlink, batch_idx: int) -> Tensor:
         link, estimate, _ = as_batch(batch, self.trainer.precision)
@@ -118,12 +132,18 @@ class Task(LightningModule):
 
     @torch.no_grad()
     def _gap(self, link: Downlink, rate: Tensor) -> Tensor:
-        classic = SOLVERS[classic_name(models.uncompiled(self.solver))]()
-        curve = classic.rate_curve(link, iterations=_GAP_ITERATIONS, accelerate=True)
-        best = curve[-1].maximum(rate)
+        model = models.uncompiled(self.solver)
         # Momentum gains about what twice as many classic iterations do.
-        equal_depth = curve[min((depth_of(self.solver) or 0) // 2, _GAP_ITERATIONS)]
-        return best - equal_depth + _LEAST_GAP * best + 1e-9
+        counts = min((depth_of(model) or 0) // 2, _GAP_ITERATIONS), _GAP_ITERATIONS
+        if isinstance(model, UplinkAscent):  # which the paper's iterations are far behind
+            plain = (UplinkAscent(count, per_antenna=model.per_antenna) for count in counts)
+            equal_depth, long_run = (link.sum_rate(ascent(link)) for ascent in plain)
+        else:
+            classic = SOLVERS[classic_name(model)]()
+            curve = classic.rate_curve(link, iterations=_GAP_ITERATIONS, accelerate=True)
+            equal_depth, long_run = (curve[count] for count in counts)
+        best = long_run.maximum(rate)
+        return (best - equal_depth).clamp(min=0) + _LEAST_GAP * best + 1e-9
 
     def check_trainable(self) -> None:
         if depth_of(self.solver) == 0 or not any(p.requires_grad for p in self.parameters()):
@@ -170,6 +190,8 @@ class Task(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped_steps = torch.tensor(checkpoint.get("skipped_steps", 0))
+        if checkpoint.get(models.KEY, {}).get("format_version") == 1:  # it has no state of the data
+            checkpoint[Channels.__qualname__] = {"step": checkpoint["global_step"]}
         # Either side may be compiled, which renames the parameters.
         plain = {k.replace("._orig_mod.", "."): k for k in self.state_dict()}
         checkpoint["state_dict"] = {

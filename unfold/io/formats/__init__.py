@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -49,8 +50,10 @@ def _explained(read: Callable[..., Any], path: Path) -> Callable[..., Any]:
         except (Refusal, MemoryError):
             raise
         except pickle.UnpicklingError as error:
+            found = re.search(r"GLOBAL ([\w.]+)", str(error))
+            cause = f"holds a {found[1]} among" if found else "is damaged, or holds"
             raise ValueError(
-                "it is damaged, or holds pickled objects, which are never loaded; save plain arrays"
+                f"it {cause} pickled objects, which are never loaded; save plain arrays"
             ) from error
         except Exception as error:
             cause = str(error).partition("\n")[0][:120] or type(error).__name__

@@ -60,7 +60,11 @@ def _lines(path: Path) -> dict[int, str]:
         )
     if re.search(r"(?m)^# name: .*\n# type: ", text):
         raise Refusal("it is in Octave's own text format; save it as .mat with save -v7")
-    lines = enumerate(text.split("\n"), 1)
+    if factor := re.search(r"(?m)^ *(1\.0+e[-+]\d+) \* *$", text):
+        raise Refusal(
+            f"it is MATLAB's display, with the common factor {factor[1]}; use writematrix"
+        )
+    lines = enumerate(re.sub(r"(?m);[ \t]*$", "", text).split("\n"), 1)  # As typed in MATLAB.
     return {number: line for number, line in lines if re.search(r'[^\s,;|"]', line)}
 
 
