@@ -17,6 +17,7 @@ from torch.testing import assert_close
 
 import unfold
 from unfold import RWMMSE, WMMSE, Downlink
+from unfold.downlink.clusters import Clusters
 from unfold.solvers import State
 
 ARRAYS = [(3, 2, 4), (3, 3, 3), (12, 2, 9), (10, 10, 10)]
@@ -165,3 +166,26 @@ def test_a_step_that_knows_one_transmitter_is_made_feasible(kind):
     assert_feasible(link, perturbed(Matched(2, "scalars")).trajectory(link))
     start, exact = RWMMSE(1).trajectory(link)
     assert_close(Damped(1)(link), (start + exact) / 2)
+
+
+def test_the_joint_start_uses_every_transmitter():
+    link = unfold.Scenario(transmitters=16, antennas=4, users=4, layout="scattered").draw(4).link
+    start, best = RWMMSE(0)(link), unfold.UplinkAscent().solve(link).rate
+    assert (link.sum_rate(start) > 0.96 * best).all()
+    link.serving = torch.ones(4, 16, dtype=torch.bool)
+    assert_close(RWMMSE(0)(link), start)
+
+
+@pytest.mark.parametrize("kind", ["cells", "clusters"])
+@pytest.mark.parametrize("arrays", [(3, 2, 4), (12, 2, 9)])
+def test_each_cluster_receives_on_its_own_antennas(kind, arrays):
+    link = network(kind, arrays, receive=(2,) * 4, streams=2)
+    clusters, mask = Clusters(link.layout, link.serving, link.channel), served(link)
+    gain, noise = link.channel.flatten(1, 2), 0.1 + torch.rand(2, sum(arrays)).double()
+    rows, errors = clusters.receivers(gain, noise)
+    filters = clusters.join(rows.mH)
+    for stream in range(8):
+        spread = gain.mH * (mask[..., stream] / noise)[..., None]
+        expected = torch.linalg.inv(torch.eye(8) + gain @ spread)[..., stream, None]
+        assert_close(errors.mH[..., stream, None], expected)
+        assert_close(filters[..., stream, None], spread @ expected)

@@ -6,7 +6,16 @@ from torch.nn.functional import pad
 
 from unfold.downlink.layout import Layout
 from unfold.numerics import tracing
-from unfold.numerics.linalg import adjoint, cholesky_solve, gram_factor, lifted, ridge
+from unfold.numerics.linalg import (
+    adjoint,
+    cholesky_solve,
+    gram_factor,
+    identity,
+    lifted,
+    or_one,
+    ridge,
+    small_product,
+)
 
 
 class Clusters:
@@ -51,11 +60,12 @@ class Clusters:
 
     def join(self, blocks: Tensor) -> Tensor:
         """The precoder `[B, M, K d]` that has these blocks, and zeros elsewhere."""
-        rows, columns = self.shape[0] + 1, self.shape[1] + 1
-        empty = blocks.new_zeros(blocks.shape[0], rows * columns)
-        entries = self.antennas[..., None] * columns + self.streams[:, :, None]
-        whole = empty.scatter_add(1, entries.flatten(1), blocks.flatten(1))
-        return whole.unflatten(1, (rows, columns))[:, :-1, :-1]
+        antennas, streams = self.antennas[..., None], self.streams[:, :, None]
+        real = (antennas < self.shape[0]) & (streams < self.shape[1])
+        entries = (antennas * self.shape[1] + streams) * real
+        empty = blocks.new_zeros(blocks.shape[0], self.shape[0] * self.shape[1])
+        whole = empty.scatter_add(1, entries.flatten(1), blocks.where(real, 0).flatten(1))
+        return whole.unflatten(1, self.shape)
 
     def ridge(self, gain: Tensor, target: Tensor, eta: Tensor | float) -> Tensor:
         """The served `P` that minimises `|G P - T|^2 + eta |P|^2`; `eta` may be `[B, 1]`."""
@@ -64,6 +74,34 @@ class Clusters:
         if gain.shape[3] > gain.shape[2]:
             return self.join(ridge(gain, target, eta))
         return self.join(_narrow_ridge(gain, target, eta))
+
+    def receivers(self, gain: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows `E^H G / noise` of each cluster, `[B, S, q d, c m]`, and `E^H`, `[B, K d, K d]`.
+
+        A stream's column of `E` is that of `(I + G G^H / noise)^-1` on its cluster's antennas, with
+        `noise` `[B, M]`. The rows are solved for, since a product with `E` would leak at high SNR.
+        """
+        streams = self.shape[1]
+        eye = identity(streams, gain).expand(gain.shape[0], -1, -1)
+        gain, own = self.antenna_columns(gain).contiguous(), self.stream_columns(eye).mT
+        columns, noise = adjoint(gain), or_one(self.antenna_columns(noise[:, None]))
+        if gain.shape[3] > gain.shape[2]:
+            gain = gain * noise.reciprocal()
+            errors = _solve_rows(lifted(gain @ columns, 1.0), own)
+            rows = errors @ gain
+        else:
+            wanted = gain.take_along_dim(self.streams.clamp(max=streams - 1)[..., None], 2)
+            rows = _solve_rows(lifted(columns @ gain, noise[:, :, 0]), wanted)
+            errors = own - rows @ columns
+        places = self.streams.flatten(1)[..., None].expand(-1, -1, streams)
+        return rows, pad(eye, (0, 0, 0, 1)).scatter(1, places, errors.flatten(1, 2))[:, :-1]
+
+    def mixed(self, blocks: Tensor, rows: Tensor) -> Tensor:
+        """Each user's block of `[B, K, d, d]` times its d of the `rows` `[B, S, q d, n]`."""
+        users, width = blocks.shape[1:3]
+        members = (self.streams[..., ::width] // width).clamp(max=users - 1)
+        own = blocks[torch.arange(len(blocks), device=blocks.device)[:, None, None], members]
+        return small_product(own, rows.unflatten(2, (members.shape[2], width))).flatten(2, 3)
 
     def residual(self, gain: Tensor, target: Tensor) -> Tensor:
         """`T - G P` for the `ridge` with `eta = 1`: each column under its own `(I + G G^H)^-1`."""
@@ -94,6 +132,11 @@ class Clusters:
 def _narrow_ridge(gain: Tensor, target: Tensor, eta: Tensor | float) -> Tensor:
     columns = adjoint(gain)
     return cholesky_solve(torch.linalg.cholesky_ex(lifted(columns @ gain, eta)).L, columns @ target)
+
+
+def _solve_rows(gram: Tensor, rows: Tensor) -> Tensor:
+    """`rows gram^-1`."""
+    return cholesky_solve(torch.linalg.cholesky_ex(gram).L, rows.mH).mH
 
 
 def _visible(mask: Tensor) -> bool:

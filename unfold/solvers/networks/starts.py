@@ -6,9 +6,12 @@ from torch import Tensor
 from unfold.downlink import Downlink
 from unfold.downlink.clusters import Clusters
 from unfold.downlink.normalised import Problem
+from unfold.numerics import tracing
 from unfold.numerics.linalg import identity, unit_power
 
-_PRICE_ROUNDS = 4
+# Rounds of price steps. Clusters that only overlap lose by loads that are made more even.
+_JOINT_ROUNDS, _CLUSTER_ROUNDS = 12, 4
+_PACE = 0.25
 _QUIETNESS = 3
 
 
@@ -23,11 +26,15 @@ def leakage_aware_start(problem: Problem) -> Tensor:
     rows = layout.stream_channels(channel, budget.served).to(torch.complex128)
     eye = identity(rows.shape[1], rows).expand(rows.shape[0], -1, -1)
     spread = torch.ones_like(rows[:, :1].real)  # the prices' inverse roots
-    for _ in range(1 if clusters.cellular else 1 + _PRICE_ROUNDS):
+    joint = torch.ones_like(spread[:, 0, :1], dtype=torch.bool)
+    joint = joint if problem.serving is None else problem.serving.flatten(1).all(1, keepdim=True)
+    rounds = _CLUSTER_ROUNDS if tracing.visible(joint) and not joint.any() else _JOINT_ROUNDS
+    for turn in range(1 if clusters.cellular else 1 + rounds):
         beams = spread.mT * clusters.ridge(rows * spread, eye, float(sum(layout.streams)))
         beams = unit_power(beams, 1)
         usage = budget.load(unit_power(beams)) / budget.limit
-        spread = spread * budget.spread((usage + 1e-2) ** -0.25, rows.shape[2])[:, None]
+        move = ((usage + 1e-2) ** -_PACE).where(joint | (turn < _CLUSTER_ROUNDS), 1.0)
+        spread = spread * budget.spread(move, rows.shape[2])[:, None]
     return budget.fill_streams(beams).to(channel.dtype)
 
 
