@@ -189,3 +189,23 @@ def test_each_cluster_receives_on_its_own_antennas(kind, arrays):
         expected = torch.linalg.inv(torch.eye(8) + gain @ spread)[..., stream, None]
         assert_close(errors.mH[..., stream, None], expected)
         assert_close(filters[..., stream, None], spread @ expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_layers_trained_for_one_transmitter_say_so():
+    link, model = network("cells"), RWMMSE(2, "scalars")
+    model(link)
+    model.trained_on_networks = False
+    with pytest.warns(UserWarning, match="trained for one transmitter"):
+        assert_feasible(link, model(link))
+    model.untrained()(link)
+    model(Downlink(link.channel, 0.1))
+
+
+@pytest.mark.parametrize("serving", ["own", "all", "strongest:2"])
+def test_memory_is_planned_linear_in_the_antennas(serving):
+    sizes = {"transmitters": 4, "users": 4, "serving": serving}
+    links = [unfold.Scenario(antennas=count, **sizes).draw(1).link for count in (8, 16, 24)]
+    for solver in EVERY:
+        small, medium, large = map(solver().sample_footprint, links)
+        assert large - medium == medium - small > 0

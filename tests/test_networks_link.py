@@ -47,6 +47,7 @@ def test_cellular_follows_changes_of_serving():
         ({"transmitters": None, "serving": CELLS}, "serving needs transmitters"),
         ({"serving": [0, 1]}, r"serving must be integers \[..., K\] = \(4, 3\)"),
         ({"serving": [0, 1, 2]}, "outside that range"),
+        ({"serving": "own"}, r"\(4, 3\) .* unfold.channels.serve"),
         ({"serving": [0.0, 1.0, 1.0]}, "serving must be integers"),
         ({"serving": CLUSTERS.long()}, "zeros and ones as booleans"),
         ({"serving": CLUSTERS.T}, r"booleans \[..., K, T\] = \(4, 3, 2\)"),
@@ -75,3 +76,8 @@ def test_a_breach_names_its_cause():
         budget.check(precoder * torch.tensor([1, 2, 2]))
     with pytest.raises(ValueError, match="does not serve it"):
         budget.check(precoder / 2 + 1e-3)
+
+
+def test_a_mask_of_integers_that_fits_the_batch_is_not_silently_misread():
+    with pytest.warns(UserWarning, match="also fits a mask"):
+        Downlink(torch.ones(3, 3, 1, 3), 0.1, transmitters=3, serving=torch.eye(3).long())

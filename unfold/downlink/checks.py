@@ -1,6 +1,7 @@
 """Turning what the caller passed into tensors, with errors that name the argument."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -199,16 +200,27 @@ def serving_mask(serving: ArrayLike, transmitters: int, channel: Tensor) -> Tens
     """Booleans `[..., K, T]`, from those or from each user's transmitter `[..., K]`."""
     if not transmitters:
         raise ValueError("serving needs transmitters: their number T, or each one's antennas")
-    tensor, shape = as_tensor("serving", serving), (*channel.shape[:-2], transmitters)
+    shape = *channel.shape[:-2], transmitters
     expected = (
         f"serving must be integers [..., K] = {shape[:-1]} from 0 to {transmitters - 1}, or "
-        f"booleans [..., K, T] = {shape}; got {tensor.dtype} of shape {tuple(tensor.shape)}"
+        f"booleans [..., K, T] = {shape}; got "
     )
+    if isinstance(serving, str):
+        raise TypeError(f"{expected}{serving!r}. For a rule, use unfold.channels.serve(link, rule)")
+    tensor = as_tensor("serving", serving)
+    expected += f"{tensor.dtype} of shape {tuple(tensor.shape)}"
     if tensor.is_floating_point() or tensor.is_complex():
         raise TypeError(expected)
     if tensor.dtype != torch.bool:
         if tensor.shape[-1:] != shape[-2:-1] or tensor.ndim >= len(shape):
             raise ValueError(f"{expected}. Pass a mask of zeros and ones as booleans")
+        square = transmitters > 2 and tensor.shape[-2:] == shape[-2:]
+        if square and tracing.readable(tensor) and (tensor <= 1).all():
+            warnings.warn(
+                "serving is read as each user's transmitter [..., K], though it also fits a mask "
+                "[..., K, T]; pass a mask as booleans",
+                stacklevel=2,
+            )
         tensor = tensor.long()[..., None] == torch.arange(transmitters, device=tensor.device)
         if tracing.readable(tensor) and not tensor.any(-1).all():
             raise ValueError(f"{expected}, with a value outside that range")

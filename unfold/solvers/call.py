@@ -14,6 +14,7 @@ from unfold.numerics import tracing
 from unfold.numerics.linalg import where
 from unfold.solvers import loop
 from unfold.solvers.iteration import Outcome, Stopping
+from unfold.solvers.networks.transfer import warn_if_foreign
 
 
 class Solution(NamedTuple):
@@ -33,6 +34,7 @@ class Call:
     ) -> None:
         self.solver, self.link = solver, link
         self.units = Units(link, solver.per_antenna, precise)
+        warn_if_foreign(solver, self.units.problem)
         self.iteration = solver.make_iteration(self.units.problem)
         narrow = self.iteration.dtype == torch.complex64
         limit = precision.DOUBLE_STEPS_ONLY if narrow else precision.DOUBLE_OUTPUT

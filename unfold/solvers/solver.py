@@ -26,6 +26,7 @@ from unfold.solvers.call import (
 )
 from unfold.solvers.controls import Controls, controller_class
 from unfold.solvers.iteration import Iteration, State, Stopping
+from unfold.solvers.networks.footprint import network_footprint
 from unfold.solvers.receivers import Subproblem
 from unfold.solvers.starts import further_starts
 
@@ -49,6 +50,8 @@ class Solver(nn.Module, metaclass=RecordsArguments):
     """Whether a step that lowers the rate is undone; its `memory` is kept all the same."""
     tunable: tuple[str, ...] = ("regularisation",)
     """Names of the learnable factors that `step` finds in `fit.tuning`."""
+    trained_on_networks: bool | None = None
+    """Whether training saw several transmitters; None where that is not known."""
     constructor_arguments: dict[str, Any]
 
     def __init__(self, layers: int = 6, learn: str | None = None) -> None:
@@ -201,11 +204,7 @@ class Solver(nn.Module, metaclass=RecordsArguments):
     def sample_footprint(self, link: Downlink) -> int:
         """About how many matrix entries one sample needs, which sets the size of a chunk."""
         rows = link.channel.shape[-3] * link.channel.shape[-2]
-        antennas, arrays = link.channel.shape[-1], link.transmitters or ()
-        if len(arrays) < 2:
-            return rows * (rows + antennas)
-        clusters = 1 if link.layout.cellular or link.serving is None else len(link.streams)
-        return rows * len(arrays) * (rows + clusters * max(arrays))
+        return rows * (rows + link.channel.shape[-1]) + network_footprint(link)
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, learn={self.learn!r}"
