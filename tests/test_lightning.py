@@ -1,5 +1,6 @@
 """`Task`, `Channels` and `Report` in a user's own Lightning script."""
 
+import dataclasses
 import math
 import os
 import subprocess
@@ -119,6 +120,15 @@ def test_own_loaders_in_every_loop(build, precision):
     assert torch.equal(loaded(link), own(link)) and torch.equal(unfold.load(path)(link), own(link))
 
 
+@pytest.mark.parametrize("transmitters", [1, 2])
+def test_a_checkpoint_knows_whether_it_was_trained_on_networks(transmitters):
+    data = Channels(dataclasses.replace(SCENARIO, transmitters=transmitters), validation_size=2)
+    (fit := trainer(max_steps=1)).fit(task(), data)
+    path = fit.checkpoint_callback.best_model_path
+    for net in (unfold.load(path), Task.load_from_checkpoint(path).solver):
+        assert net.trained_on_networks is (transmitters > 1)
+
+
 def test_a_compiled_solver_saves_and_loads():
     own = Task(torch.compile(Network(), backend="eager"))
     (fit := trainer(max_steps=1)).fit(own, channels())
@@ -181,7 +191,9 @@ def test_a_training_step_fetches_no_value_from_the_device(monkeypatch):
 
 @pytest.mark.parametrize("own_loaders", [False, True])
 def test_the_report_as_a_callback(own_loaders, monkeypatch):
-    monkeypatch.setattr(report_figures, "rate_against_snr", lambda *_: None)
+    monkeypatch.setattr("unfold.experiments.evaluation.MOST_ITERATIONS", 5)
+    for name in ("rate_against_iteration", "rate_against_snr", "controls_per_layer"):
+        monkeypatch.setattr(report_figures, name, lambda *_: None)
     link, report, own = SCENARIO.draw(4).link, Report(["mrt"]), task()
     data = [DataLoader(link, batch_size=3)] * 2 if own_loaders else [channels(test_size=4)]
     (fit := trainer(max_steps=2, logger=not own_loaders, callbacks=[report])).fit(own, *data)

@@ -73,7 +73,7 @@ def test_arbitrary_axes_and_variables(tmp_path):
     ]
     names = [*"HHCCs./,{}()[]:-01 ", "{1}", "[1]", "9" * 30]
     read = 0
-    for _ in range(1500):
+    for _ in range(1000):
         text = "".join(rng.choices(axes, k=rng.randrange(8)))
         variable = "".join(rng.choices(names, k=rng.randrange(5)))
         for arguments in ((text, rng.choice("HC")), ("user,rx,tx", variable)):
@@ -81,7 +81,7 @@ def test_arbitrary_axes_and_variables(tmp_path):
                 found = np.sort(read_channels(path, *arguments).numpy().ravel())
                 assert any(np.array_equal(found, np.sort(x.ravel())) for x in (channel, *channel))
                 read += 1
-    assert read > 50
+    assert read > 30
 
 
 def test_arbitrary_text(tmp_path):

@@ -138,6 +138,7 @@ BAD_CONFIGS = {
         ("--data.file.axes=user,tx", "needs a path", 2),
         ("--report.methods=moon", "unknown method", 2),
         ("--trainer.precision=16-mixed", "precision", 2),
+        ("--trainer.accumulate_grad_batches=0", "at least 1", 2),
         ("--trainer.max_steps=-1", "max_steps", 2),
         ("--lr_scheduler=ConstantLR", "optimizer", 2),
     ],

@@ -19,7 +19,7 @@ from unfold import cli
 from unfold.commands.config_files import read_config
 from unfold.experiments import report_figures
 from unfold.experiments.methods import best_known
-from unfold.training import ChannelFile, Channels, Task, main
+from unfold.training import ChannelFile, Channels, Report, Task, main
 
 ANY = [
     "--data.scenario={antennas: 6, users: 3, user_antennas: 2, streams: 1}",
@@ -38,7 +38,14 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
     monkeypatch.setenv("UNFOLD_KERNELS", "0")
-    monkeypatch.setattr("unfold.experiments.evaluation.MOST_ITERATIONS", 20)
+    monkeypatch.setattr("unfold.experiments.evaluation.MOST_ITERATIONS", 5)
+    monkeypatch.setattr(report_figures, "_SNRS_DB", (0, 20))
+    monkeypatch.setattr("unfold.training.report.save_figure", lambda *_: None)
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    monkeypatch.setattr(Report, "on_fit_end", lambda *_: None)
 
 
 @pytest.fixture
@@ -82,13 +89,13 @@ def test_a_run_learns_and_reports_what_its_checkpoint_does(capsys):
     )
     output, folder = capsys.readouterr().out, Path("runs/my-run-")
     assert "my|run$: RWMMSE (2 layers, scalars) on paper M=6 K=3 N=2 d=1, 20 dB" in output
-    assert int(table(output)["RWMMSE"]) > 4 > int(table(output)["UplinkAscent"])
+    assert table(output)["RWMMSE"] == "over 5" and int(table(output)["UplinkAscent"]) < 4
     assert float(table(output)["capacity"]) > float(table(output)["best known"])
     nets = {
         "start": unfold.RWMMSE(0),
         "RWMMSE, 2 iterations": unfold.RWMMSE(2),
         "UplinkAscent, 2 iterations": unfold.UplinkAscent(2),
-        "best known": lambda link: best_known(link, max_iter=20).precoder,
+        "best known": lambda link: best_known(link, max_iter=5).precoder,
         "rzf": unfold.rzf,
         "learned rwmmse": unfold.load("rwmmse"),
         "learned a&#124;b.pt": unfold.PAPCWMMSE(1),
@@ -110,7 +117,7 @@ def test_a_run_learns_and_reports_what_its_checkpoint_does(capsys):
 @pytest.mark.parametrize(
     "extra",
     [
-        "--trainer.max_steps=0",
+        "--trainer.max_steps=0 --trainer.val_check_interval=0 --trainer.accelerator=CPU",
         "--trainer.max_steps=1 --trainer.precision=64-true",
         "--trainer.fast_dev_run=true",
         "--trainer.val_check_interval=00:00:00:01",
@@ -125,7 +132,7 @@ def test_a_run_learns_and_reports_what_its_checkpoint_does(capsys):
     ],
 )
 def test_every_run_saves_a_config_and_a_checkpoint(extra, tmp_path, capsys, no_figures):
-    main([*SMALL, *extra.split()])
+    main([*SMALL, "--trainer.max_steps=2", *extra.split()])
     rows = table(capsys.readouterr().out)
     assert ("RWMMSE converged, error as noise" in rows) == ("estimation" in extra)
     assert unfold.load("runs/version_0/best.ckpt").learn
@@ -141,7 +148,7 @@ def test_every_run_saves_a_config_and_a_checkpoint(extra, tmp_path, capsys, no_f
         ("--model.solver=own_precoders.Network --model.solver.dropout=0.5", 1),
     ],
 )
-def test_a_resumed_run_ends_like_an_unbroken_one(extra, step, monkeypatch, capsys, no_figures):
+def test_a_resumed_run_ends_like_an_unbroken_one(extra, step, monkeypatch, capsys, no_report):
     main([*SMALL, *extra.split()])
 
     def interrupt(self, *_):
@@ -161,11 +168,15 @@ def test_a_resumed_run_ends_like_an_unbroken_one(extra, step, monkeypatch, capsy
     assert scalars("runs/version_7", tag) == scalars("runs/version_0", tag)
 
 
-def test_the_best_checkpoint_outlives_worse_steps_and_resuming(no_figures):
+def test_the_best_checkpoint_outlives_worse_steps_and_resuming(no_report):
     main([*SMALL, "--optimizer=SGD", "--optimizer.lr=0.3", "--optimizer.maximize=true"])
     main(["--resume=runs/version_0", "--trainer.max_steps=8"])
     steps = [torch.load(f"runs/version_0/{n}.ckpt")["global_step"] for n in ("best", "last")]
     assert steps == [0, 8]
+    config = Path("runs/version_0/config.yaml").read_text()
+    with pytest.raises(SystemExit, match="holds another solver"):
+        main(["--resume=runs/version_0", "--model.solver.layers=3"])
+    assert Path("runs/version_0/config.yaml").read_text() == config
 
 
 def test_callbacks_loggers_and_schedulers_from_a_config(no_figures):
@@ -249,7 +260,7 @@ def test_an_error_in_the_users_code_shows_its_place(code, capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_run_of_each_format_resumes_with_its_next_batch(version, monkeypatch, no_figures):
+def test_a_run_of_each_format_resumes_with_its_next_batch(version, monkeypatch, no_report):
     shutil.copytree(ROOT / f"tests/samples/run_v{version}", "old")
     old, step, seen = torch.load("old/last.ckpt"), Task.training_step, []
     done = old["global_step"]
@@ -270,8 +281,14 @@ def test_a_non_finite_gradient_skips_the_step(monkeypatch, capsys, no_figures):
     assert not any(tensor.any() for tensor in parameters().values())
 
 
-def test_two_processes_average_gradients_over_different_channels(monkeypatch, no_figures):
-    command = [sys.executable, ROOT / "train.py", *SMALL, "--trainer.devices=2"]
+def test_two_processes_average_gradients_over_different_channels(monkeypatch, no_report):
+    # The report's slow parts are cut in the new processes too.
+    Path("train.py").write_text(
+        "from unfold.experiments import evaluation\nfrom unfold.training import main, report\n"
+        "evaluation.MOST_ITERATIONS, report.save_figure = 5, lambda *_: None\nmain()"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    command = [sys.executable, "train.py", *SMALL, "--trainer.devices=2"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True)
     assert done.stdout.count("iterations needed") == 1
     draw = Channels.training_batch

@@ -127,7 +127,9 @@ def _setting(key: str, value: Any) -> Any:
         raise ValueError(f"{key} cannot be {value}; give a number, or a time as DD:HH:MM:SS")
     if key == "report.methods":
         return [item.strip() for item in value.split(",")]
-    if key == "model.loss" or (key.startswith("model.solver.") and name == "learn"):
+    if key in ("model.loss", "trainer.accelerator") or (
+        key.startswith("model.solver.") and name == "learn"
+    ):
         return value if "." in value else None if value.lower() == "none" else value.lower()
     return value
 

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from jsonargparse import DefaultHelpFormatter
 from lightning.pytorch import LightningModule, Trainer
@@ -25,6 +26,7 @@ from tqdm import tqdm
 
 from unfold.commands.config_files import FORMAT_VERSION, HEADER
 from unfold.commands.settings import normalise
+from unfold.downlink.checks import check_count
 from unfold.experiments.output import write_text
 from unfold.io import models
 from unfold.solvers import Solver
@@ -72,6 +74,8 @@ def run(arguments: list[str]) -> None:
         arguments, checkpoint = _resumed(arguments)
         command = _parse(arguments)
         trainer, config = command.trainer, command.config
+        if checkpoint:
+            _check_fit(command.model, checkpoint)  # before its config is replaced
         folder = checkpoint.parent if checkpoint else Path(trainer.default_root_dir)
         if trainer.is_global_zero:  # the only process that writes
             folder = folder if checkpoint else _new_folder(folder, config.name)
@@ -128,9 +132,10 @@ class _Command(LightningCLI):
             raise ValueError("lr_scheduler needs an optimizer too, as --optimizer=Adam")
         if str(config.devices).strip().isdecimal():
             check_processes("trainer.devices", int(config.devices), 1)
+        check_count("trainer.accumulate_grad_batches", config.accumulate_grad_batches, 1)
         if config.accelerator == "auto":  # which might pick Apple's MPS, that has no complex solves
             overrides["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
-        interval = 1.0 if config.val_check_interval is None else config.val_check_interval
+        interval = config.val_check_interval or 1.0
         if isinstance(interval, float) and config.check_val_every_n_epoch is None:
             interval = max(round(interval * config.max_steps), 1)
         if isinstance(interval, int):  # ours counts steps, and Lightning's batches
@@ -228,6 +233,22 @@ def _resumed(arguments: list[str]) -> tuple[list[str], Path | None]:
     if "optimizer_states" not in models.read_checkpoint(checkpoint):
         raise ValueError(f"{checkpoint} holds a model but no run; use --model.init_from")
     return [f"--config={checkpoint.parent / _CONFIG}", *rest], checkpoint
+
+
+def _check_fit(task: Task, checkpoint: Path) -> None:
+    saved, given = (
+        models.read_checkpoint(checkpoint)[models.KEY],
+        models.describe(task.solver, None),
+    )
+    old, new = (
+        (entry["class"].split(".")[-1], {k: np.shape(v) for k, v in entry["parameters"].items()})
+        for entry in (saved, given)
+    )
+    if old != new:
+        raise ValueError(
+            f"{checkpoint} holds another solver than these options describe; resume without "
+            "changing the solver, or start a new run"
+        )
 
 
 def _parse(arguments: list[str]) -> _Command:

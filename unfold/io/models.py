@@ -16,7 +16,7 @@ from unfold.io.atomic import atomic_path
 from unfold.solvers import Solver
 from unfold.solvers.controls import controller_path
 
-FORMAT_VERSION = 2  # The entry of format 1 differs only in what it cannot hold.
+FORMAT_VERSION = 2
 KEY = "unfold"
 """The entry of a model file, or of a training checkpoint, that describes the solver."""
 
@@ -79,6 +79,7 @@ def describe(solver: nn.Module, settings: str | None) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "class": class_path(type(solver)),
         "settings": settings,
+        "networks": getattr(solver, "trained_on_networks", None),
         "parameters": {
             name: value.cpu().clone() if isinstance(value, Tensor) else value
             for name, value in solver.state_dict().items()
@@ -115,6 +116,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"the checkpoint {path} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade unfold-precoding"
         )
+    content[KEY].setdefault("networks", False)  # format 1 knew one transmitter only
     return content
 
 
@@ -169,7 +171,9 @@ def _rebuild(entry: dict[str, Any]) -> nn.Module:
     solver.load_state_dict(entry["parameters"])
     if not all(parameter.isfinite().all() for parameter in solver.parameters()):
         raise ValueError("it has NaN or infinite parameters; use an earlier checkpoint")
-    if not isinstance(solver, Solver):
+    if isinstance(solver, Solver):
+        solver.trained_on_networks = entry["networks"]
+    else:
         solver.constructor_arguments = arguments
         solver.eval()
     return solver

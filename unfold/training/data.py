@@ -128,6 +128,7 @@ class Channels(LightningDataModule):
         self.seed = checks.check_count("data.seed", seed, 0)
         self.batch_size = checks.check_count("data.batch_size", batch_size, 1)
         self.batch_entries, self._resumed_step = batch_entries, 0
+        checks.check_count("data.batch_entries", batch_entries or 0, 0)
         self.num_workers = check_processes("data.num_workers", num_workers, 0)
         self.sizes = {
             "validation": checks.check_count("data.validation_size", validation_size, 1),
@@ -212,18 +213,22 @@ class Channels(LightningDataModule):
         return numbers if self.pool is None else numbers % self._held_out_draws
 
     def __str__(self) -> str:
+        source = self.scenario if self.file.path is None else self.file
+        level = f"noise {source.noise}"
+        if source.noise is None:
+            level = " to ".join(f"{snr:g}" for snr in np.ravel(source.snr_db or 0)) + " dB"
         if self.file.path is not None:
-            snr = self.file.snr_db
-            return self.file.path + (f", noise {self.file.noise}" if snr is None else f", {snr} dB")
+            return f"{self.file.path}, {level}"
         usual, given = vars(Scenario()), dict(vars(self.scenario))
-        given["snr_db"] = " to ".join(f"{snr:g}" for snr in np.ravel(given["snr_db"]))
-        level = "{snr_db} dB" if self.scenario.noise is None else "noise {noise}"
-        sizes = "{model} M={antennas} K={users} N={user_antennas} d={streams}, " + level
-        rest = [k for k in given if given[k] != usual[k] and f"{{{k}}}" not in sizes + "{snr_db}"]
+        sizes = "{model} M={antennas} K={users} N={user_antennas} d={streams}"
+        shown = sizes + "{snr_db}{noise}"
+        rest = [
+            f"{k}={given[k]}" for k in given if given[k] != usual[k] and f"{{{k}}}" not in shown
+        ]
         if any(isinstance(value, list) for value in given.values()):
-            return f"mixed channels, {level.format(**given)}"
+            return f"mixed channels, {level}"
         given["users"], _, given["antennas"] = self.scenario.largest_shape()
-        return ", ".join([sizes.format(**given), *(f"{k}={given[k]}" for k in rest)])
+        return ", ".join([sizes.format(**given), level, *rest])
 
     def _draw(self, split: Split, step: int, rank: int, size: int) -> Batch:
         if self.pool is None:

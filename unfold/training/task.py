@@ -21,7 +21,7 @@ from unfold.experiments.methods import (
     is_per_antenna,
 )
 from unfold.io import models
-from unfold.solvers import UplinkAscent
+from unfold.solvers import Solver, UplinkAscent
 from unfold.training.data import Channels, as_batch
 
 _WARM_UP_STEPS = 20
@@ -99,6 +99,10 @@ class Task(LightningModule):
 
     def training_step(self, batch: Batch | Downlink, batch_idx: int) -> Tensor:
         link, estimate, _ = as_batch(batch, self.trainer.precision)
+        if isinstance(model := models.uncompiled(self.solver), Solver):
+            model.trained_on_networks = (
+                model.trained_on_networks or len(link.transmitters or ()) > 1
+            )
         if self.loss == "all":
             rates = link.sum_rate(self.solver.trajectory(estimate)[1:])
         else:
@@ -190,7 +194,10 @@ class Task(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped_steps = torch.tensor(checkpoint.get("skipped_steps", 0))
-        if checkpoint.get(models.KEY, {}).get("format_version") == 1:  # it has no state of the data
+        entry = checkpoint.get(models.KEY, {})
+        if isinstance(model := models.uncompiled(self.solver), Solver):
+            model.trained_on_networks = entry.get("networks", False)
+        if entry.get("format_version") == 1:  # it has no state of the data
             checkpoint[Channels.__qualname__] = {"step": checkpoint["global_step"]}
         # Either side may be compiled, which renames the parameters.
         plain = {k.replace("._orig_mod.", "."): k for k in self.state_dict()}
