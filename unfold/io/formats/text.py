@@ -145,7 +145,7 @@ def _matrix(path: Path, rows: dict[int, Row], header: Row) -> Node:
     table = np.array(list(rows.values()), object)
     if len(header) == width - 1 > 0 and _counts(list(table[:, 0])):
         header = ["", *header]  # R leaves out the corner above the rows' numbers.
-    names = np.array(header if len(header) == width else [None] * width, object)
+    names = np.array(header[:width] if len(header) >= width else [None] * width, object)
     if _TOTAL.fullmatch(table[-1, 0]):
         raise Refusal(f"line {max(rows)} is a {table[-1, 0]!r} of the others; remove it")
     margin = int((table != "").any(0).argmax())
