@@ -165,4 +165,4 @@ def _limits(link: Downlink) -> list[float]:
 
 
 def _values(values: Sequence[float]) -> str:
-    return "/".join(f"{value:.4g}" for value in sorted(set(values)))
+    return " or ".join(f"{value:.4g}" for value in sorted(set(values)))

@@ -93,7 +93,7 @@ class Method:
             found = self._call(link, progress)
         link.budget(self.per_antenna).check(found.precoder, self.name)
         if per_antenna and not self.per_antenna:
-            precoder = link.scale_to_antenna_power(found.precoder)
+            precoder = _normalise(link, found.precoder)
             found = found._replace(precoder=precoder, rate=link.sum_rate(precoder))
         check_rate(found.rate, self.name)
         return found
@@ -175,6 +175,16 @@ class Ceiling(Method):
         check_rate(rate := self.rule(link), self.name)
         empty = link.channel.new_empty(*link.batch_shape, 0, 0)
         return Solution(empty, rate, torch.zeros_like(rate, dtype=torch.long), rate >= 0)
+
+
+def _normalise(link: Downlink, precoder: Tensor) -> Tensor:
+    """Scale to the antennas' budgets in place, in chunks, since that takes copies in double."""
+    flat, rows = link.flatten(), precoder.reshape(-1, *precoder.shape[-2:])
+    size = max(_CHUNK_ENTRIES // precoder.shape[-2:].numel(), 1)
+    for first in range(0, len(rows), size):
+        chunk = slice(first, first + size)
+        rows[chunk] = flat[chunk].scale_to_antenna_power(rows[chunk])
+    return rows.reshape(precoder.shape)
 
 
 def best_known(link: Downlink, per_antenna: bool = False, **stopping: Any) -> Solution:
