@@ -3,6 +3,7 @@
 import torch
 from cases import gaussian
 
+import unfold
 from unfold import Downlink
 
 CLUSTERS = [[1, 1, 0], [0, 1, 1], [1, 0, 0], [1, 1, 1]]
@@ -89,3 +90,43 @@ def stationarity(link, precoder, per_antenna=False):
     else:
         best = (loads(link, gradient) * link.power).sqrt().sum(-1)
     return ((best - (gradient.conj() * precoder).real.sum((-2, -1))) / rate).detach()
+
+
+def hard(kind, name, dtype):
+    link = network(kind, (9, 2, 3), noise={"60 dB": 1e-6, "-40 dB": 1e4}.get(name, 0.3))
+    channel, power, weights = link.channel.clone(), link.power.clone(), link.weights.clone()
+    serving = None if kind == "joint" else link.serving.clone()
+    if name == "idle transmitter, unserved user":
+        serving = served(link).mT[:, [0, 2, 3, 4]][..., [0, 9, 11]].clone()
+        serving[0, :, 1] = serving[0, 0] = serving[1] = False
+    elif name == "no budget":
+        power[0, 0] = power[1] = 0
+    elif name == "silence":
+        channel[0, 0] = channel[0, ..., 9:11] = channel[1] = weights[0, 1] = 0
+    elif name == "twins of rank one":
+        channel[:, 0, 1] = channel[:, 0, 0]
+        channel[:, 3] = channel[:, 0]
+    elif name == "100 dB apart":
+        channel[0, 0] *= 1e-5
+        channel[1, ..., :9] *= 1e-5
+    settings = {"streams": link.streams, "transmitters": link.transmitters, "serving": serving}
+    channel, power = (channel * 1e-7, power * 1e14) if name == "units" else (channel, power)
+    return Downlink(channel.to(dtype), link.noise, power, weights=weights, **settings)
+
+
+HARD = ["idle transmitter, unserved user", "no budget", "silence", "twins of rank one"]
+HARD += ["100 dB apart", "60 dB", "-40 dB", "units"]
+
+
+def along_a_line(solver, link, level=None):
+    """The rate as channel, noise, power and weights all move with one number."""
+    names = "channel", "noise", "power", "weights"
+    moves = {name: getattr(link, name) * torch.randn_like(getattr(link, name)) for name in names}
+
+    def rate(x):
+        moved = {name: getattr(link, name) + x * move for name, move in moves.items()}
+        other = Downlink.assemble(link.tensors() | moved, link.layout)
+        precoder = solver(other, level * unfold.mrt(other)) if level else solver(other)
+        return other.sum_rate(precoder).sum()
+
+    return rate

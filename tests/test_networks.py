@@ -4,8 +4,10 @@ import pytest
 import torch
 from cases import SOLVERS, gaussian, perturbed
 from networks import (
+    HARD,
     SERVING,
     assert_feasible,
+    hard,
     loads,
     network,
     quadratic,
@@ -94,32 +96,6 @@ def test_the_default_start_avoids_other_cells():
     start = RWMMSE(0)(link)
     assert_close(loads(link, start), link.power)
     assert (link.sum_rate(start) > 2 * link.sum_rate(unfold.rzf(link))).all()
-
-
-def hard(kind, name, dtype):
-    link = network(kind, (9, 2, 3), noise={"60 dB": 1e-6, "-40 dB": 1e4}.get(name, 0.3))
-    channel, power, weights = link.channel.clone(), link.power.clone(), link.weights.clone()
-    serving = None if kind == "joint" else link.serving.clone()
-    if name == "idle transmitter, unserved user":
-        serving = served(link).mT[:, [0, 2, 3, 4]][..., [0, 9, 11]].clone()
-        serving[0, :, 1] = serving[0, 0] = serving[1] = False
-    elif name == "no budget":
-        power[0, 0] = power[1] = 0
-    elif name == "silence":
-        channel[0, 0] = channel[0, ..., 9:11] = channel[1] = weights[0, 1] = 0
-    elif name == "twins of rank one":
-        channel[:, 0, 1] = channel[:, 0, 0]
-        channel[:, 3] = channel[:, 0]
-    elif name == "100 dB apart":
-        channel[0, 0] *= 1e-5
-        channel[1, ..., :9] *= 1e-5
-    settings = {"streams": link.streams, "transmitters": link.transmitters, "serving": serving}
-    channel, power = (channel * 1e-7, power * 1e14) if name == "units" else (channel, power)
-    return Downlink(channel.to(dtype), link.noise, power, weights=weights, **settings)
-
-
-HARD = ["idle transmitter, unserved user", "no budget", "silence", "twins of rank one"]
-HARD += ["100 dB apart", "60 dB", "-40 dB", "units"]
 
 
 @pytest.mark.parametrize("name", HARD)

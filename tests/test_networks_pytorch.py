@@ -3,28 +3,14 @@
 import pytest
 import torch
 from cases import SOLVERS, perturbed
-from networks import SERVING, loads, network
+from networks import SERVING, along_a_line, loads, network
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfold
-from unfold import RWMMSE, WMMSE, Downlink
+from unfold import RWMMSE, WMMSE
 
 KINDS = pytest.mark.parametrize("kind", SERVING)
-
-
-def along_a_line(solver, link, level=None):
-    """The rate as channel, noise, power and weights all move with one number."""
-    names = "channel", "noise", "power", "weights"
-    moves = {name: getattr(link, name) * torch.randn_like(getattr(link, name)) for name in names}
-
-    def rate(x):
-        moved = {name: getattr(link, name) + x * move for name, move in moves.items()}
-        other = Downlink.assemble(link.tensors() | moved, link.layout)
-        precoder = solver(other, level * unfold.mrt(other)) if level else solver(other)
-        return other.sum_rate(precoder).sum()
-
-    return rate
 
 
 def assert_two_derivatives(rate, h=1e-5):

@@ -11,7 +11,7 @@ def network_footprint(link: Downlink) -> int:
         return 0
     count, streams = len(sizes), users * max(link.streams)
     if serving is None:
-        return count * (count + streams**2)
+        return count * (count + 2 * streams**2)
     seen = tracing.visible(serving) and serving.numel() > 0
     if link.layout.cellular:
         members = int(serving.sum(-2).max()) if seen else users
