@@ -241,7 +241,7 @@ def ascend(
             leaked,
         )
         level += share
-    level = or_one(level, work.least)
+    power, level = level, or_one(level, work.least)
     for user in range(users):
         unweighted = 1 / math.sqrt(or_one(np.float64(assumed[user]), work.least))
         for row in span(1, 4):
@@ -281,7 +281,7 @@ def ascend(
                 value = entry(memory, at(first, row, stream) + user).conjugate()
                 slope += real_product(value, entry(memory, at(residual, row, stream) + user))
                 direction[unsigned(row), unsigned(user * streams + stream)] = value
-    return slope * (2 / math.log(2)), level
+    return slope * (2 / math.log(2)), power
 
 
 @small_routine

@@ -125,7 +125,7 @@ class DualUplink:
         if self.watched:
             powers = shares, _inner(own, own), interference.diagonal(0, -2, -1).real.sum(-1)
             seen = torch.cat([point.rates[:, None], torch.stack(powers, 1) / level[..., 0]], 1)
-        return Ascent(as_columns(direction), slope, level.flatten(), seen)
+        return Ascent(as_columns(direction), slope, shares.sum(1), seen)
 
     def strongest_first(self, columns: Tensor) -> Tensor:
         """Reverse the order of each user's streams in `[..., K d]`."""

@@ -28,6 +28,8 @@ class UplinkAscent(Solver):
         7.651
     """
 
+    tries_one_user = True
+
     def __init__(
         self, layers: int = 6, learn: str | None = None, per_antenna: bool = False
     ) -> None:
