@@ -96,9 +96,7 @@ def test_an_own_optimiser_and_scheduler():
 
 def test_the_learning_rate_finder_sets_the_rate():
     fit, tuned = trainer(max_steps=1, callbacks=[watch := Watch()]), task()
-    found = Tuner(fit).lr_find(
-        tuned, datamodule=channels(), num_training=16, early_stop_threshold=None
-    )
+    found = Tuner(fit).lr_find(tuned, datamodule=channels(), num_training=16)
     fit.fit(tuned, channels())
     assert watch.rates == [pytest.approx(found.suggestion() / 20)] and found.suggestion() != 0.05
 
@@ -134,6 +132,20 @@ def test_a_compiled_solver_saves_and_loads():
     (fit := trainer(max_steps=1)).fit(own, channels())
     loaded = Task.load_from_checkpoint(fit.checkpoint_callback.best_model_path)
     assert_close(list(loaded.parameters()), list(own.parameters()))
+
+
+def test_a_compiled_task_takes_the_same_steps():
+    plain, compiled = task(), task()
+    for own in (plain, torch.compile(compiled, backend="eager")):
+        trainer(max_steps=1, limit_val_batches=0).fit(own, channels())
+    assert_close(compiled.state_dict(), plain.state_dict())
+
+
+def test_a_report_without_channels_says_so_before_training():
+    fit = trainer(max_steps=2, callbacks=[Report()])
+    with pytest.raises(ValueError, match="no channels"), pytest.warns(match="val_dataloader"):
+        fit.fit(task(), DataLoader(SCENARIO.draw(4).link))
+    assert fit.global_step == 0
 
 
 def test_a_module_of_unknown_arguments_trains_but_says_so():

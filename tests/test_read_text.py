@@ -65,7 +65,10 @@ def test_savetxt(tmp_path, delimiter):
     assert_same(read_channels(tmp_path / "h.TXT", "user,tx")[:, 0], H)
 
 
-@pytest.mark.parametrize("header", ["re,im,re,im,re,im", "re,im,re,im,re,im,remark", "# a_real,a_imag,b_real,b_imag,cR,cI"])
+@pytest.mark.parametrize(
+    "header",
+    ["re,im,re,im,re,im", "re,im,re,im,re,im,remark", "# a_real,a_imag,b_real,b_imag,cR,cI"],
+)
 def test_columns_of_real_and_imaginary_parts(read, header):
     with pytest.warns(UserWarning, match="joined real and imag"):
         assert_same(read(f"{header}\n{PARTS}"), H)

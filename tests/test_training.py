@@ -1,6 +1,7 @@
 """`train.py`, as its users run it."""
 
 import csv
+import os
 import shutil
 import subprocess
 import sys
@@ -287,15 +288,26 @@ def test_two_processes_average_gradients_over_different_channels(monkeypatch, no
         "from unfold.experiments import evaluation\nfrom unfold.training import main, report\n"
         "evaluation.MOST_ITERATIONS, report.save_figure = 5, lambda *_: None\nmain()"
     )
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    command = [sys.executable, "train.py", *SMALL, "--trainer.devices=2"]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True)
+    # Since new processes are slow to start, these also try an emoji in an ASCII locale.
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    np.save("\N{ROCKET}.npy", np.random.default_rng(0).normal(size=(40, 3, 6)))
+    file = "path=\N{ROCKET}.npy", "axes=sample,user,tx", "snr_db=10"
+    options = [*SMALL, *(f"--data.file.{setting}" for setting in file)]
+    done = subprocess.run(
+        [sys.executable, "train.py", *options, "--trainer.devices=2"],
+        env=os.environ | ascii_only | {"PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+        timeout=600,
+        check=True,
+    )
+    assert "\N{ROCKET}.npy" in Path("runs/version_0/report.md").read_text("utf-8")
     assert done.stdout.count("iterations needed") == 1
     draw = Channels.training_batch
     monkeypatch.setattr(
         Channels, "training_batch", lambda self, step, _: draw(self, *divmod(step, 2))
     )
-    main([*SMALL, "--trainer.accumulate_grad_batches=2"])
+    main([*options, "--trainer.accumulate_grad_batches=2"])
     assert_close(parameters(0), parameters(1), rtol=1e-3, atol=1e-5)
 
 

@@ -53,11 +53,14 @@ def train(arguments: Sequence[str] | None = None) -> None:
 
 
 def _run(arguments: list[str]) -> tuple[int, str]:
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+    if isinstance(sys.stdout, io.TextIOWrapper) and (
+        sys.stdout.errors == "strict" or sys.stdout.encoding == "ascii"
+    ):
         sys.stdout.reconfigure(errors="backslashreplace")  # a path may not fit the locale
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # as for an emoji in a title
             _dispatch(arguments)
     except SystemExit as stop:
         return _fail(stop.code, 1) if isinstance(stop.code, str) else (stop.code or 0, "")

@@ -2,7 +2,9 @@
 
 import inspect
 import json
+import os
 import re
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -88,6 +90,8 @@ def _flag_value(flag: str, text: Any) -> Any:
             if count > 1:  # once nested, and once with dots
                 raise ValueError(f"{name} is given twice in {text}; keep one")
         return _setting("", config)
+    if key in ("name", "data.file.path") and sys.getfilesystemencoding() == "ascii":
+        return os.fsencode(text).decode(errors="surrogateescape")  # as a config would hold it
     return text if key in _TEXT else _setting(key, _loaded(text))
 
 

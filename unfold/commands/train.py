@@ -216,6 +216,10 @@ class _ProgressBar(TQDMProgressBar):
         if trainer.is_global_zero:
             print("Testing the best checkpoint against the baselines...", flush=True)
 
+    def on_exception(self, *_: Any) -> None:
+        if self._train_progress_bar is not None:  # so that the message starts its own line
+            self._train_progress_bar.close()
+
     def init_validation_tqdm(self) -> Any:
         return tqdm(disable=True)
 
@@ -287,6 +291,7 @@ def _plain_message(message: str) -> str:
 
 def _new_folder(root: Path, name: str | None) -> Path:
     stem = re.sub(r'[\\/:*?"<>|$\x00-\x1f]|^\.+$', "-", name) if name else "version"
+    stem = os.fsdecode(stem.encode(sys.getfilesystemencoding(), "replace")).replace("?", "-")
     root.mkdir(parents=True, exist_ok=True)
     for number in itertools.count():
         try:

@@ -26,6 +26,7 @@ from unfold.training.data import Channels, as_batch, flattened, moved
 _RATE = "1 validation/sum rate (bit per s per Hz)"
 _GAIN = "1 validation/gain over classic at equal depth"
 _BASELINES = "6 validation baselines/"
+_NO_CHANNELS = "Report has no channels to test on; pass Report(test=loader)"
 
 
 class Report(Callback):
@@ -98,6 +99,11 @@ class Report(Callback):
                 scalars[f"5 parameters/{label}, layer {layer}"] = value
         self._log(trainer, scalars)
 
+    def on_train_start(self, trainer: Trainer, task: LightningModule) -> None:
+        unfed = self.test is None and trainer.datamodule is None  # type: ignore[attr-defined]
+        if unfed and not trainer.enable_validation:
+            raise ValueError(_NO_CHANNELS)
+
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         rate = trainer.callback_metrics.get("training_rate")
@@ -164,7 +170,7 @@ class Report(Callback):
                 loader = loader[0] if isinstance(loader, list | tuple) else loader
             batches = [as_batch(batch, trainer.precision) for batch in loader or ()]
             if not batches:
-                raise ValueError("Report has no channels to test on; pass Report(test=loader)")
+                raise ValueError(_NO_CHANNELS)
             shapes = [batch.link.batch_shape or torch.Size([1]) for batch in batches]
             sizes = [shape[1:].numel() for shape in shapes for _ in range(shape[0])]
             draws = torch.repeat_interleave(torch.tensor(sizes))

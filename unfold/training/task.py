@@ -46,6 +46,8 @@ class Task(LightningModule):
         network_learning_rate: the same for all parameters but those scalars (0.003).
     """
 
+    log = torch.compiler.disable(LightningModule.log)  # which `torch.compile(task)` fails to trace
+
     def __init__(
         self,
         solver: nn.Module,
@@ -110,6 +112,9 @@ class Task(LightningModule):
         # Not for the progress bar, which would fetch it from the device at every step.
         self.log("training_rate", rates[-1].mean(), batch_size=rates[-1].numel())
         loss = -(rates / self._gap(link, rates[-1]) if self.balance else rates).mean()
+        if any(type(each).__name__ == "_LRCallback" for each in self.trainer.callbacks):  # type: ignore[attr-defined]
+            # `lr_find` takes a negative loss for divergence. This has the same gradient and order.
+            loss = loss - loss.detach() - 1 / loss.detach()
         # DDP needs a gradient for every parameter, even one that the last layer leaves unused.
         return loss + 0 * sum(parameter.sum().real for parameter in self.parameters())
 

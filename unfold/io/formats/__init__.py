@@ -1,8 +1,10 @@
 """One file per format. Each has `read(path, stack)`, which gives the tree of the file's arrays."""
 
 import dataclasses
+import os
 import pickle
 import re
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -28,6 +30,8 @@ READERS: dict[str, Callable[[Path, ExitStack], Node]] = {
 @contextmanager
 def open_tree(path: Path) -> Iterator[Fields]:
     """The file's variables, readable inside the block. Each `ValueError` gets the file's name."""
+    if sys.getfilesystemencoding() == "ascii":  # A config's path may hold any letter.
+        path = Path(os.fsdecode(str(path).encode(errors="surrogateescape")))
     path.open("rb").close()  # A missing or unreadable file is an OSError, not a damaged file.
     try:
         if path.suffix.lower() not in READERS:
