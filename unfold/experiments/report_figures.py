@@ -37,7 +37,9 @@ def rate_against_iteration(test: Evaluation, title: str) -> Figure:
     on_curves = {f"{label}, {lineup.depth} iterations" for label in test.curves}
     for label, rate in test.means.items():
         if label not in (*on_curves, "start", lineup.learned):
-            style = {"color": "grey" if label == lineup.converged else next(colours)}
+            style: dict[str, Any] = {
+                "color": "grey" if label == lineup.converged else next(colours)
+            }
             style = _CEILING | ({} if isinstance(lineup.extra.get(label), Ceiling) else style)
             axes.axhline(rate, label=literal(label), linewidth=1, **style)
     reach = max(count or lineup.depth for count in counts.values())

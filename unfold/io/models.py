@@ -130,12 +130,12 @@ def class_path(cls: type) -> str:
 
 def precoder_classes() -> list[type]:
     """The imported classes that may be precoders."""
-    return [cls for cls in _subclasses(nn.Module) if not cls.__module__.startswith(_NO_PRECODERS)]
+    return [cls for cls in _descendants(nn.Module) if not cls.__module__.startswith(_NO_PRECODERS)]
 
 
-def _subclasses(cls: type) -> list[type]:
+def _descendants(cls: type) -> list[type]:
     children: list[type] = cls.__subclasses__()
-    return [found for child in children for found in (child, *_subclasses(child))]
+    return [found for child in children for found in (child, *_descendants(child))]
 
 
 def _imported_class(entry: dict[str, Any]) -> type:
