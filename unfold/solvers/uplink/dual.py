@@ -31,7 +31,8 @@ class Point(NamedTuple):
 
     filters: Tensor  # Q, [B, K, N, d]
     gain: Tensor  # G, [B, D, M]
-    spread: Tensor  # Lambda^-1 G^H, [B, M, D]; or H times that, where `H H^H` stands in for H
+    # Lambda^-1 G^H, [B, M, D]; H times that, where `H H^H` stands in for H; or P's cluster blocks
+    spread: Tensor
     root: Tensor  # C_k, with C_k C_k^H = E_kk and E = (I + G Lambda^-1 G^H)^-1, [B, K, d, d]
     whitening: Tensor  # C_k^-1
     mixing: Tensor  # F^H = blkdiag(sqrt(a_k) C_k^-1) E^H, [B, D, D]
@@ -69,20 +70,21 @@ class DualUplink:
         filters = filters.unflatten(2, (self.users, self.width)).transpose(1, 2).contiguous()
         sent, reduced = adjoint(filters), self.gram is not None and not direct
         gain = small_product(sent, self.gram if reduced else self.channel).flatten(1, 2)  # type: ignore[arg-type]
-        spread = adjoint(gain) if prices is None else adjoint(gain * prices.reciprocal()[:, None])
         if self.clusters:  # each user's columns of E are those of its own serving set
-            priced = gain if prices is None else gain * prices.rsqrt()[:, None]
-            errors = adjoint(self.clusters.residual(priced, self.eye.expand(gain.shape[0], -1, -1)))
-        elif reduced:
-            errors = self._invert(small_product(sent, self._by_user(spread)).flatten(1, 2))
+            assert prices is not None
+            spread, errors = self.clusters.receivers(gain, prices)
         else:
-            errors = self._invert(gain @ spread)
+            spread = adjoint(gain if prices is None else gain * prices.reciprocal()[:, None])
+            heard = small_product(sent, self._by_user(spread)).flatten(1, 2) if reduced else None
+            errors = self._invert(gain @ spread if heard is None else heard)
         errors = self._by_user(errors)  # E^H, [B, K, d, D]
         root = torch.linalg.cholesky_ex(lifted(self._own(errors), 0.0)).L
         whitening = torch.linalg.solve_triangular(root, identity(self.width, root), upper=False)
         weighted = whitening * safe_sqrt(weights)[..., None, None]
         rates = -2 * root.diagonal(0, -2, -1).real.log2().sum(-1)
         mixing = small_product(weighted, errors).flatten(1, 2)
+        if self.clusters:
+            spread = adjoint(self.clusters.mixed(weighted, spread))
         return Point(
             filters, gain, spread, root, whitening, mixing, rates, (weights * rates).sum(1)
         )
@@ -94,7 +96,7 @@ class DualUplink:
     def precoder(self, point: Point) -> Tensor:
         """`P = Lambda^-1 G^H F`, `[B, M, D]`, unscaled."""
         if self.clusters:
-            return self.clusters.product(point.spread, point.mixing.mH)
+            return self.clusters.join(point.spread)
         return point.spread @ adjoint(point.mixing)
 
     def ascent(self, point: Point, precoder: Tensor | None) -> Ascent:
