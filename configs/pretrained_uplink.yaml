@@ -4,8 +4,8 @@ model:
     class_path: unfold.UplinkAscent
     init_args: {layers: 6, learn: adaptive, per_antenna: false}
   balance: true
-  learning_rate: 0.02
-  network_learning_rate: 0.005
+  learning_rate: 0.01
+  network_learning_rate: 0.002
 data:
   scenario:
     model: [rayleigh, paper, paper, correlated, clustered, clustered]
@@ -26,6 +26,6 @@ data:
   batch_entries: 7000
   validation_size: 768
 trainer:
-  max_steps: 5500
-  val_check_interval: 500
+  max_steps: 2200
+  val_check_interval: 550
   gradient_clip_val: 0.3

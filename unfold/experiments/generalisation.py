@@ -23,7 +23,7 @@ from unfold.solvers import Solver
 _MODELS: tuple[Model, ...] = ("paper", "correlated", "clustered")
 # No shipped model was trained on any of these numbers of antennas.
 _GRID = (_MODELS, (4, 16, 64, 256), (2, 8, 12, 30), ((1, 1), (2, 2), (4, 2), (4, 4)), (0, 15, 30))
-_GRID_ITERATIONS, _FILE_ITERATIONS = 300, 2000
+_GRID_ITERATIONS, _FILE_ITERATIONS = 150, 2000
 _MARGINS = 0, 1e-4, 1e-3, 1e-2
 
 
