@@ -21,6 +21,7 @@ _COMMANDS = {
     "inspect": "list a channel file's variables, and commands that read them",
     "solve": "compute precoders for the channels in a file",
     "compare": "compare methods and trained models over a range of SNR",
+    "rank": "train the baselines, and rank every method and your own",
     "bench": "measure the time and memory of the solvers",
     "reproduce": "redraw the paper's figures",
 }

@@ -1,0 +1,88 @@
+"""The settings of the ranking, and the methods that take part in each."""
+
+from typing import NamedTuple
+
+from torch import nn
+
+from unfold.channels import Scenario
+from unfold.experiments.methods import NETWORKS, SOLVERS, Method, load_method, parse_method
+from unfold.io import models
+
+LAYERS = 6
+
+
+class Setting(NamedTuple):
+    title: str
+    scenario: Scenario
+    per_antenna: bool = False
+    batch: int = 8  # channels per training step
+    samples: int = 128  # that score a method; a quarter of them time it
+
+
+_RAYLEIGH = {"model": "rayleigh", "noise": 1.0}
+_MISO = {"antennas": 4, "users": 4, "user_antennas": 1, "streams": 1}
+_CELLS = {"transmitters": 3, "antennas": 12, "users_per_cell": 3, "user_antennas": 2}
+SETTINGS = {
+    "4x4": Setting("M=K=4, N=1, power 10", Scenario(**_RAYLEIGH, **_MISO), False, 128, 4096),
+    "10dB": Setting("Default, 10 dB", Scenario(snr_db=10)),
+    "30dB": Setting("Default, 30 dB", Scenario(snr_db=30)),
+    "papc-10dB": Setting("Per antenna, 10 dB", Scenario(snr_db=10), per_antenna=True),
+    "papc-30dB": Setting("Per antenna, 30 dB", Scenario(snr_db=30), per_antenna=True),
+    "clustered": Setting("Clustered, 20 dB", Scenario(model="clustered")),
+    "cells": Setting("3 cells", Scenario(**_RAYLEIGH, **_CELLS, layout="equal", power=100.0)),
+}
+
+
+class Learner(NamedTuple):
+    """A method that is trained for each setting, with Adam's peak rates as in `Task`."""
+
+    solver: str
+    learn: str | None  # None for a network, which starts from its shipped model
+    learning_rate: float
+    network_learning_rate: float | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.solver}, {self.learn or 'fine-tuned'}"
+
+    def build(self) -> nn.Module:
+        if self.solver in NETWORKS:
+            return models.load(self.solver)
+        return SOLVERS[self.solver](LAYERS, self.learn)
+
+
+def learners(setting: Setting) -> list[Learner]:
+    suffix = "-papc" * setting.per_antenna
+    paper, classic = ("papc", "dual-papc") if setting.per_antenna else ("rwmmse", "rwmmse")
+    return [
+        Learner(paper, "scalars", 0.05),
+        Learner(classic, "adaptive", 0.02, 0.005),
+        Learner(f"pgd{suffix}", "scalars", 0.05),
+        Learner(f"pgd{suffix}", "adaptive", 0.05, 0.005),
+        Learner(f"fastfp{suffix}", "adaptive", 0.05, 0.005),
+        *[Learner("hybrid", "scalars", 0.05)] * setting.per_antenna,
+        Learner(f"graph{suffix}", None, 0.002),
+        Learner(f"uplink{suffix}", "adaptive", 0.02, 0.005),
+    ]
+
+
+def classics(setting: Setting) -> list[Method]:
+    """Each iteration at the learners' depth and in a longer run, and the linear precoders."""
+    suffix = "-papc" * setting.per_antenna
+    own = ("papc", "dual-papc") if setting.per_antenna else ("wmmse", "rwmmse")
+    depths = dict.fromkeys((*own, f"pgd{suffix}", f"uplink{suffix}"), LAYERS)
+    fixed = [*depths.items(), (f"uplink{suffix}", 30), *[("hybrid", 30)] * setting.per_antenna]
+    longer = (f"{name}:100:accelerated" for name in (own[1], f"fastfp{suffix}"))
+    return [
+        *map(parse_method, ("rzf", "ezf", *longer)),
+        # Called as the learners are, without the bookkeeping of `solve`.
+        *(Method(f"{name}:{n}", SOLVERS[name](n), n, as_trained=True) for name, n in fixed),
+    ]
+
+
+def shipped(setting: Setting) -> dict[str, Method]:
+    """The shipped models for the setting's budget, by their names in `unfold.load`."""
+    found = {name: load_method(name) for name in models.shipped()}
+    for name, method in found.items():
+        method.name = f"{name}, shipped"
+    return {k: method for k, method in found.items() if method.per_antenna == setting.per_antenna}
