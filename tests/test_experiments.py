@@ -18,13 +18,16 @@ def rows(path):
 def test_reproduce_draws_six_figures_from_the_papers_starts(tmp_path, capsys):
     command = ["reproduce", "--quick", "--out", str(tmp_path)]
     assert cli.main(command) == 0
-    assert "hybrid-beamforming baseline is left out" in capsys.readouterr().out
+    assert "HBF is our reconstruction" in capsys.readouterr().out
     assert len(list(tmp_path.iterdir())) == 6 * 3
     link = unfold.Scenario(snr_db=10).draw(2).link
     start = link.scale_to_antenna_power(unfold.zf(link))
     want = link.sum_rate(unfold.PAPCWMMSE(10).trajectory(link, start)).mean(1)
     found = [float(row["rate"]) for row in rows(tmp_path / "figure4.csv")[:11]]
     assert found == pytest.approx(want.tolist(), rel=1e-5)
+    for figure, chains in ((5, "2K"), (6, 64)):
+        methods = {row["method"] for row in rows(tmp_path / f"figure{figure}.csv")}
+        assert f"HBF (our reconstruction, {chains} RF chains)" in methods
     assert cli.main(command) == 1
     assert "--overwrite" in capsys.readouterr().err
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
+from unfold.baselines import Hybrid
 from unfold.channels import Scenario
 from unfold.downlink import Downlink
 from unfold.experiments.measuring import describe_machine, seconds
@@ -46,6 +47,12 @@ def _solvers(per_antenna: bool, layers: int = 0) -> dict[str, Solver]:
     return {"R-WMMSE": RWMMSE(layers), "WMMSE": WMMSE(layers)}
 
 
+def _with_hybrid(per_antenna: bool, chains: int | str) -> dict[str, Solver]:
+    """The paper has HBF in its last two figures, but gives no number of chains: we take D."""
+    hybrid = {f"HBF (our reconstruction, {chains} RF chains)": Hybrid()}
+    return _solvers(per_antenna) | (hybrid if per_antenna else {})
+
+
 def _start(link: Downlink, per_antenna: bool) -> Tensor:
     return link.scale_to_antenna_power(zf(link)) if per_antenna else zf(link)
 
@@ -77,7 +84,7 @@ def timing(plan: Plan, per_antenna: bool) -> tuple[list[Row], Figure]:
     for panel, axis, size in tqdm(points, "timing", leave=False):
         link = plan.link(*size, TIMING_SNR_DB)
         start = _start(link, per_antenna)
-        for name, solver in _solvers(per_antenna).items():
+        for name, solver in _with_hybrid(per_antenna, "2K").items():
             count = plan.channels
             if isinstance(solver, WMMSE) and size[0] > 128:
                 count = fewer[size[0]] = min(count, max(2, 2**20 // size[0] ** 2))
@@ -90,7 +97,7 @@ def timing(plan: Plan, per_antenna: bool) -> tuple[list[Row], Figure]:
     figure = _draw(plan, rows, labels, "seconds", "Mean time to converge, one channel (s)")
     for axes in figure.axes:
         axes.set_yscale("log")
-    note = ", ".join(f"{count} at M={antennas}" for antennas, count in fewer.items())
+    note = ", ".join(f"{n} at M={m}" for m, n in fewer.items() if n < plan.channels)
     note = f"\nWMMSE uses fewer channels: {note}" if note else ""
     figure.suptitle(f"{figure.get_suptitle()}; {describe_machine(plan.device)}{note}")
     return rows, figure
@@ -101,7 +108,7 @@ def rate_against_snr(plan: Plan, per_antenna: bool) -> tuple[list[Row], Figure]:
     for snr in tqdm(plan.snrs_db, "SNR", leave=False):
         link = plan.link(128, 16, 4, snr)
         start, point = _start(link, per_antenna), {"panel": "M=128, K=16, 4 streams", "snr_db": snr}
-        for name, solver in _solvers(per_antenna).items():
+        for name, solver in _with_hybrid(per_antenna, sum(link.streams)).items():
             precoder = solver.solve(link, start, TOLERANCE, progress=False).precoder
             rate = _mean_rate(link, precoder, per_antenna != solver.per_antenna)
             rows.append({**point, "method": name, "rate": rate})
@@ -119,7 +126,7 @@ def _draw(plan: Plan, rows: list[Row], x_labels: dict[str, str], y: str, y_label
         x = next(key for key in x_labels if key in own[0])
         plot_curves(axes, own, "method", x, y)
         axes.set(title=panel, xlabel=x_labels[x], ylabel=y_label)
-        axes.legend()
+        axes.legend(fontsize="small")
     return figure
 
 
