@@ -37,8 +37,9 @@ def test_compare_gives_the_librarys_rates_under_the_ceiling(methods, graph):
         *rates, ceiling = (float(row["rate"]) for row in csv.DictReader(file))
     link = unfold.Scenario(**SCENARIO).draw(4).link
     models = [*methods.values(), unfold.load(graph)]
-    assert rates == pytest.approx([link.sum_rate(m(link)).mean() for m in models], rel=1e-4)
-    assert ceiling == pytest.approx(baselines.capacity(link).mean(), rel=1e-4)
+    expected = [link.sum_rate(model(link)).mean().item() for model in models]
+    assert rates == pytest.approx(expected, rel=1e-4)
+    assert ceiling == pytest.approx(baselines.capacity(link).mean().item(), rel=1e-4)
     assert ceiling > max(rates)
 
 

@@ -73,7 +73,8 @@ def test_rows_are_the_librarys_rates_on_test_channels(trained, tmp_path):
         gap = (rate - best).numpy()
         width = scipy.stats.t.ppf(0.975, 3) * scipy.stats.sem(gap)
         found = [float(rows[name][key]) for key in ("rate", "difference_ci95", "share")]
-        assert found == pytest.approx([rate.mean(), width, rate.mean() / best.mean()], abs=1e-4)
+        mean = rate.mean().item()
+        assert found == pytest.approx([mean, width, mean / best.mean().item()], abs=1e-4)
     rates = [float(row["rate"]) for row in rows.values()]
     assert rates == sorted(rates, reverse=True)
     assert [rows[name]["parameters"] for name in expected] == ["0", "0", "6", "7"]

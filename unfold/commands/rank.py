@@ -13,7 +13,7 @@ from unfold.experiments.ranking.field import SETTINGS
 from unfold.experiments.ranking.results import Contest, Plan, forget
 from unfold.training.equal_effort import train
 
-_STEPS, _QUICK_STEPS = 300, 2
+_STEPS, _QUICK_STEPS = 200, 2
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

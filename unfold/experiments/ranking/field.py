@@ -1,5 +1,6 @@
 """The settings of the ranking, and the methods that take part in each."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import nn
@@ -81,8 +82,11 @@ def classics(setting: Setting) -> list[Method]:
 
 
 def shipped(setting: Setting) -> dict[str, Method]:
-    """The shipped models for the setting's budget, by their names in `unfold.load`."""
-    found = {name: load_method(name) for name in models.shipped()}
-    for name, method in found.items():
-        method.name = f"{name}, shipped"
-    return {k: method for k, method in found.items() if method.per_antenna == setting.per_antenna}
+    """The shipped models for the setting's kind of problem, by their names in `unfold.load`."""
+    found = {}
+    for name in models.shipped():
+        method = replace(load_method(name), name=f"{name}, shipped")
+        fits = setting.scenario.transmitters == 1 or getattr(method.rule, "trained_on_networks", 0)
+        if fits and method.per_antenna == setting.per_antenna:
+            found[name] = method
+    return found
