@@ -35,8 +35,9 @@ def blocks(page, language):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
-    for name in ("rate_against_iteration", "rate_against_snr"):
+    for name in ("rate_against_iteration", "rate_against_snr", "controls_per_layer"):
         monkeypatch.setattr(report_figures, name, lambda *_: None)
+    monkeypatch.setattr("unfold.experiments.evaluation.MOST_ITERATIONS", 5)
     (tmp_path / "configs").symlink_to(ROOT / "configs")
     channel = 1e-5 * np.random.default_rng(0).normal(size=(6, 3, 2, 1, 8, 1, 1))
     np.save("umi.npy", channel)
@@ -66,5 +67,5 @@ def test_links_lead_somewhere(page):
 
 
 def test_docstring_examples():
-    assert doctest.testmod(downlink) == (0, 1)
+    assert doctest.testmod(downlink.link) == (0, 1)
     assert all(getattr(unfold, name).__doc__ for name in unfold.__all__)
