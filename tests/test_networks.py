@@ -185,3 +185,8 @@ def test_memory_is_planned_linear_in_the_antennas(serving):
     for solver in EVERY:
         small, medium, large = map(solver().sample_footprint, links)
         assert large - medium == medium - small > 0
+
+
+def test_the_shipped_model_knows_that_it_saw_one_transmitter():
+    with pytest.warns(UserWarning, match="trained for one transmitter"):
+        unfold.load("rwmmse")(network("clusters"))

@@ -9,7 +9,6 @@ from unfold.numerics import tracing
 from unfold.numerics.linalg import (
     adjoint,
     cholesky_solve,
-    gram_factor,
     identity,
     lifted,
     or_one,
@@ -73,7 +72,9 @@ class Clusters:
         eta = eta[..., None] if isinstance(eta, Tensor) else eta
         if gain.shape[3] > gain.shape[2]:
             return self.join(ridge(gain, target, eta))
-        return self.join(_narrow_ridge(gain, target, eta))
+        columns = adjoint(gain)
+        factor = torch.linalg.cholesky_ex(lifted(columns @ gain, eta)).L
+        return self.join(cholesky_solve(factor, columns @ target))
 
     def receivers(self, gain: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The rows `E^H G / noise` of each cluster, `[B, S, q d, c m]`, and `E^H`, `[B, K d, K d]`.
@@ -103,21 +104,6 @@ class Clusters:
         own = blocks[torch.arange(len(blocks), device=blocks.device)[:, None, None], members]
         return small_product(own, rows.unflatten(2, (members.shape[2], width))).flatten(2, 3)
 
-    def residual(self, gain: Tensor, target: Tensor) -> Tensor:
-        """`T - G P` for the `ridge` with `eta = 1`: each column under its own `(I + G G^H)^-1`."""
-        gain, own = self.antenna_columns(gain), self.stream_columns(target)
-        if gain.shape[3] > gain.shape[2]:
-            left = cholesky_solve(gram_factor(gain, 1.0), own)
-        else:
-            left = own - gain @ _narrow_ridge(gain, own, 1.0)
-        left = left.mT.flatten(1, 2)
-        places = self.streams.flatten(1)[..., None].expand_as(left)
-        return pad(target.mT, (0, 0, 0, 1)).scatter(1, places, left)[:, :-1].mT
-
-    def product(self, left: Tensor, right: Tensor) -> Tensor:
-        """The served entries of `left @ right`, for `[B, M, R]` and `[B, R, K d]`."""
-        return self.join(self.antenna_columns(left.mT).mT @ self.stream_columns(right))
-
     def _antenna_table(self, layout: Layout, device: torch.device) -> Tensor:
         """Each transmitter's antennas, `[T + 1, m]`."""
         places = torch.arange(self.count + 2, device=device)
@@ -127,11 +113,6 @@ class Clusters:
             firsts = (layout.owner < places[:, None]).sum(1)
         table = firsts[:-1, None] + torch.arange(self.size, device=device)
         return table.masked_fill(table >= firsts[1:, None], self.shape[0])
-
-
-def _narrow_ridge(gain: Tensor, target: Tensor, eta: Tensor | float) -> Tensor:
-    columns = adjoint(gain)
-    return cholesky_solve(torch.linalg.cholesky_ex(lifted(columns @ gain, eta)).L, columns @ target)
 
 
 def _solve_rows(gram: Tensor, rows: Tensor) -> Tensor:
