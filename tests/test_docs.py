@@ -4,6 +4,7 @@ import doctest
 import re
 import shlex
 import sys
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -46,7 +47,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for code in blocks(page, "python"):
         if file := re.match(r"# (\w+\.py)\n", code):
             (tmp_path / file[1]).write_text(code)
-        else:
+        elif not re.search("(from|import) sionna", code) or find_spec("sionna"):
             exec(code, namespace)
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
         words = shlex.split(line.replace("python train.py", "unfold train"), comments=True)

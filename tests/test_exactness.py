@@ -168,3 +168,10 @@ def test_published_rates_on_ray_traced_channels():
     assert unfold.RWMMSE().solve(link).rate.mean() >= 11.8894
     zero_forcing = link.sum_rate(unfold.zf(link, equal_power=True))
     assert zero_forcing.mean().item() == pytest.approx(10.5098, abs=5e-5)
+
+
+@pytest.mark.parametrize("antennas", [7, 11])
+@pytest.mark.parametrize("noise", [1e-4, 1e-7])
+def test_wmmse_finds_its_multiplier_beside_a_null_space(antennas, noise):
+    link = unequal(40, antennas, noise)
+    assert link.sum_rate(unfold.WMMSE(10).trajectory(link)).diff(dim=0).min() > -1e-7

@@ -6,7 +6,7 @@ import pickle
 
 import pytest
 import torch
-from cases import SOLVERS, gaussian, perturbed, unequal
+from cases import SOLVERS, WHOLE_GRAPH, gaussian, perturbed, unequal
 from torch import func
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
@@ -29,7 +29,9 @@ def test_inductor_gives_the_eager_rate_and_gradients(kind):
     link = Downlink(torch.randn(4, 3, 2, 8, dtype=torch.complex64), 0.1, streams=1)
     net = kind(1, "scalars")
     want = value_and_gradients(net, link, [*net.parameters()])
-    found = value_and_gradients(torch.compile(net, fullgraph=True), link, [*net.parameters()])
+    found = value_and_gradients(
+        torch.compile(net, fullgraph=WHOLE_GRAPH), link, [*net.parameters()]
+    )
     assert_close(found, want, rtol=2e-3, atol=2e-3)
     if kind is unfold.RWMMSE:
         assert found[0].item() == pytest.approx(56.15, abs=0.01)
@@ -44,7 +46,10 @@ def test_a_link_and_its_loss_compile_as_one_graph(kind):
         return link.sum_rate(net(link)).sum()
 
     torch.compiler.reset()
-    found, want = torch.compile(loss, fullgraph=True, backend="eager")(channel), loss(channel)
+    found, want = (
+        torch.compile(loss, fullgraph=WHOLE_GRAPH, backend="eager")(channel),
+        loss(channel),
+    )
     assert_close(found, want)
     assert_close(torch.autograd.grad(found, channel), torch.autograd.grad(want, channel))
 
@@ -103,7 +108,7 @@ def test_traces_hold_for_other_channels(kind, device):
         assert_close(make_fx(net)(first)(second), net(second))
         traced = make_fx(lambda h: kind(1)(Downlink(h, 0.1)))(first.channel)
         assert_close(traced(second.channel), kind(1)(Downlink(second.channel, 0.1)))
-    assert_close(torch.export.export(net, (first,)).module()(second), net(second))
+    assert_close(torch.export.export(net, (first,), strict=False).module()(second), net(second))
 
 
 def test_a_link_is_a_pytree_and_can_be_copied():

@@ -2,7 +2,15 @@
 
 import pytest
 import torch
-from cases import HARD, PAST_SINGLE_PRECISION, assert_feasible, gaussian, perturbed, unequal
+from cases import (
+    HARD,
+    PAST_SINGLE_PRECISION,
+    WHOLE_GRAPH,
+    assert_feasible,
+    gaussian,
+    perturbed,
+    unequal,
+)
 from torch import func
 from torch.autograd import gradcheck, gradgradcheck
 from torch.fx.experimental.proxy_tensor import make_fx
@@ -182,7 +190,7 @@ def test_traces_hold_for_other_channels(per_antenna):
     net, (first, second) = trained(1, per_antenna), (unequal(2, 14, x) for x in (0.3, 1e-3))
     with torch.no_grad():
         assert_close(make_fx(net)(first)(second), net(second))
-    assert_close(torch.export.export(net, (first,)).module()(second), net(second))
+    assert_close(torch.export.export(net, (first,), strict=False).module()(second), net(second))
 
 
 def test_it_compiles_as_one_graph(per_antenna):
@@ -193,7 +201,10 @@ def test_it_compiles_as_one_graph(per_antenna):
         return link.sum_rate(net(link)).sum()
 
     torch.compiler.reset()
-    found, want = torch.compile(loss, fullgraph=True, backend="eager")(channel), loss(channel)
+    found, want = (
+        torch.compile(loss, fullgraph=WHOLE_GRAPH, backend="eager")(channel),
+        loss(channel),
+    )
     assert_close(found, want)
     assert_close(torch.autograd.grad(found, channel), torch.autograd.grad(want, channel))
 

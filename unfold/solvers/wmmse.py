@@ -14,7 +14,7 @@ from unfold.solvers.receivers import Subproblem
 from unfold.solvers.solver import Solver
 
 MAX_ANTENNAS = 16384
-_NEWTON_STEPS = 12
+_NEWTON_STEPS = 8
 # Past this ratio of |G|^2 to eta, rounding in single precision would swamp the weak users.
 _SINGLE_PRECISION_RANGE = 2e4
 
@@ -90,10 +90,13 @@ def _least_squares_in_ball(gain: Tensor, target: Tensor) -> tuple[Tensor, Tensor
 def _multiplier(values: Tensor, energies: Tensor) -> Tensor:
     """The least `mu >= 0` with `sum(energies / (values + mu)^2) <= 1`.
 
-    `power^-1/2` is concave and nearly linear in `mu`, so Newton's method climbs to the root
-    from any lower bound in a few steps.
+    `power^-1/2` is concave in `mu`, so Newton's method climbs to the root from below. It crawls
+    away from a small eigenvalue, though, and so starts within a factor of 2 of the root.
     """
-    mu = (energies.cumsum(1).sqrt() - values).amax(1, keepdim=True).clamp(min=0)
+    halvings = torch.logspace(0, -63, 64, 2, dtype=values.dtype, device=values.device)
+    trials = energies.sum(1, keepdim=True).sqrt() * halvings
+    too_low = (energies / (values + trials).square()).sum(1, keepdim=True) > 1
+    mu = (trials * too_low).amax(2, keepdim=True)
     for _ in range(_NEWTON_STEPS):
         shares = energies / (values + mu).square()
         power = shares.sum(1, keepdim=True)
