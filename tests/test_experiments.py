@@ -32,21 +32,23 @@ def test_reproduce_draws_six_figures_from_the_papers_starts(tmp_path, capsys):
     assert "--overwrite" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("budget", ["0", "0.5"])
-def test_bench_covers_every_solver_and_sweep(budget, tmp_path, monkeypatch):
+def test_bench_covers_every_solver_and_sweep(tmp_path, monkeypatch):
     def one_call(work, device, repeats=1):
         return max(measuring.seconds(work, device), 1e-3)
 
     monkeypatch.setattr(benchmark, "median_seconds", one_call)
     monkeypatch.setattr(benchmark, "_QUICK_SWEEPS", {"antennas": [64], "users": [2], "batch": [1]})
-    assert cli.main(["bench", "--quick", "--budget", budget, "--out", str(tmp_path)]) == 0
+    assert cli.main(["bench", "--quick", "--budget", "0.5", "--out", str(tmp_path)]) == 0
     table = rows(tmp_path / "bench.csv")
-    assert len({(row["sweep"], row["solver"]) for row in table}) == 3 * 6
+    assert len({(row["sweep"], row["solver"]) for row in table}) == 3 * 8
     assert all(float(row["iteration_us"]) > 0 for row in table)
     claims = {row["measure"]: float(row["value"]) for row in rows(tmp_path / "claims.csv")}
-    assert 0 < claims["operator calls per layer, rwmmse"] < 60
+    assert 0 < claims["operators per layer, rwmmse"] < 60
     assert sum(float(row["rate"]) > 0 for row in rows(tmp_path / "networks.csv")) == 3 * 4
     assert (tmp_path / "bench.pdf").read_bytes().startswith(b"%PDF")
+    late = benchmark.scaling(torch.device("cpu"), budget=0, quick=True)
+    assert {row["iterations_to_target"] for row in late} == {None}
+    benchmark.draw(late, "no solver is in time").savefig(tmp_path / "late.png")
 
 
 def test_peak_memory_sees_a_temporary():

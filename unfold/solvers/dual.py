@@ -30,7 +30,7 @@ class DualPAPCWMMSE(Solver):
 
     per_antenna = True
     guarded = True
-    tunable = ("regularisation", "price_step")
+    tunable: tuple[str, ...] = ("regularisation", "price_step")
 
     @any_precision
     def step(self, fit: Subproblem, state: State) -> State:

@@ -32,7 +32,8 @@ class PAPCWMMSE(Solver):
         curvature = curvature[..., None, None]  # |g_m|^2, [B, M, 1, 1]
         columns, old_rows = fit.gain.mT.contiguous()[..., None], state.precoder[:, :, None]
         sweep = columns, columns.mH.resolve_conj(), old_rows, curvature * old_rows, curvature
-        served, rows = fit.budget.served, []
+        served = fit.budget.served
+        rows: list[torch.Tensor] = []
         for g, g_adjoint, old, pull, least in zip(*(x.unbind(1) for x in sweep), strict=True):
             row = torch.baddbmm(pull, g_adjoint, residual)  # |g_m|^2 p_m + g_m^H R
             row = row if served is None else row * served[:, len(rows), None]
