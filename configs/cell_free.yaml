@@ -15,8 +15,9 @@ data:
     serving: [all, "strongest:4"]
     snr_db: [0, 25]
   batch_size: 16
-  validation_size: 128
+  validation_size: 64
+  test_size: 64
 trainer:
-  max_steps: 600
-  val_check_interval: 200
+  max_steps: 200
+  val_check_interval: 100
   gradient_clip_val: 0.3
