@@ -1,7 +1,7 @@
 """The settings of the ranking, and the methods that take part in each."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import nn
 
@@ -20,9 +20,14 @@ class Setting(NamedTuple):
     samples: int = 128  # that score a method; a quarter of them time it
 
 
-_RAYLEIGH = {"model": "rayleigh", "noise": 1.0}
-_MISO = {"antennas": 4, "users": 4, "user_antennas": 1, "streams": 1}
-_CELLS = {"transmitters": 3, "antennas": 12, "users_per_cell": 3, "user_antennas": 2}
+_RAYLEIGH: dict[str, Any] = {"model": "rayleigh", "noise": 1.0}
+_MISO: dict[str, Any] = {"antennas": 4, "users": 4, "user_antennas": 1, "streams": 1}
+_CELLS: dict[str, Any] = {
+    "transmitters": 3,
+    "antennas": 12,
+    "users_per_cell": 3,
+    "user_antennas": 2,
+}
 SETTINGS = {
     "4x4": Setting("M=K=4, N=1, power 10", Scenario(**_RAYLEIGH, **_MISO), False, 128, 4096),
     "10dB": Setting("Default, 10 dB", Scenario(snr_db=10)),
