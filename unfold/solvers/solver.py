@@ -13,6 +13,7 @@ from unfold.downlink import Budget, Downlink, checks
 from unfold.downlink.checks import ArrayLike
 from unfold.downlink.normalised import Problem
 from unfold.numerics.linalg import unit_power
+from unfold.solvers.alone import try_best_user_alone
 from unfold.solvers.alternation import Alternation
 from unfold.solvers.arguments import RecordsArguments
 from unfold.solvers.call import (
@@ -50,6 +51,8 @@ class Solver(nn.Module, metaclass=RecordsArguments):
     """Whether a step that lowers the rate is undone; its `memory` is kept all the same."""
     tunable: tuple[str, ...] = ("regularisation",)
     """Names of the learnable factors that `step` finds in `fit.tuning`."""
+    tries_one_user = False
+    """Whether `solve` compares its result with the best user alone even from one start."""
     trained_on_networks: bool | None = None
     """Whether training saw several transmitters; None where that is not known."""
     constructor_arguments: dict[str, Any]
@@ -123,7 +126,8 @@ class Solver(nn.Module, metaclass=RecordsArguments):
             accelerate: add momentum, restarted whenever the rate would fall.
             progress: show a progress bar. Default: for ten chunks or more.
             starts: keep each sample's best result over this many starts: the default one (or
-                `init`), `rzf`, `mrt`, and then random ones.
+                `init`), `rzf`, `mrt`, and then random ones. With several, the best user alone
+                is tried too, wherever it could do better.
             seed: seeds the random starts.
             outputs: a dict, which receives the `outputs` that go with each precoder.
         """
@@ -153,6 +157,8 @@ class Solver(nn.Module, metaclass=RecordsArguments):
                     found, more = Call(self, part, other, precise=True).solve(*rule)
                     extra = choose_outputs(found.rate > best.rate, more, extra)
                     best = choose(found.rate > best.rate, found, best)
+                if tol and (starts > 1 or (first is None and self.tries_one_user)):
+                    best, extra = try_best_user_alone(self, part, best, extra, rule)
                 for whole, result in zip(solution, best, strict=True):
                     whole[chunk] = result
                 extras.append(extra)
