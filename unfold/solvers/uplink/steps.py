@@ -45,8 +45,8 @@ def opening(problem: Problem, filters: Tensor) -> Climb:
     values = -math.inf, 1 / RULES.growth, -RULES.delay - 1, RULES.ceiling, 0, 0, 0
     pace, market = torch.stack([like.new_full((batch,), value) for value in values], 1), None
     if has_prices(problem):
-        values = 1, 1, RULES.exponent, 0
-        market = torch.stack([like.new_full((batch, antennas), value) for value in values], 1)
+        initial = 1, 1, RULES.exponent, 0
+        market = torch.stack([like.new_full((batch, antennas), value) for value in initial], 1)
     seen = like.new_zeros(batch, 4, users)
     return Climb(filters, filters, torch.zeros_like(filters), pace, seen, market)
 
@@ -79,10 +79,10 @@ def judge(uplink: DualUplink, old: Climb, assumed: Tensor | None, factor: Tensor
         # Rates under different assumptions cannot be compared.
         same = (uplink.assumptions(assumed) == uplink.assumptions(old.assumed)).all(1)
         pace = _damped(pace, (point.rate < before.rate) & same)
-    direction, slope, level, seen = uplink.ascent(point, precoder)
+    direction, slope, level, observed = uplink.ascent(point, precoder)
     packed, unrest = (None, 0.0) if market is None else (torch.stack(market, 1), market.unrest())
     state = old._replace(direction=direction, market=packed, assumed=assumed)
-    state = state if seen is None else state._replace(seen=seen)
+    state = state if observed is None else state._replace(seen=observed)
     return _aimed(state, filters, pace._replace(rate=point.rate, slope=slope), level * unrest)
 
 
