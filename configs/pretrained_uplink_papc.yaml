@@ -4,8 +4,8 @@ model:
     class_path: unfold.UplinkAscent
     init_args: {layers: 6, learn: adaptive, per_antenna: true}
   balance: true
-  learning_rate: 0.02
-  network_learning_rate: 0.005
+  learning_rate: 0.01
+  network_learning_rate: 0.001
 data:
   scenario:
     model: [rayleigh, paper, paper, correlated, clustered, clustered]
@@ -26,6 +26,9 @@ data:
   batch_entries: 7000
   validation_size: 768
 trainer:
-  max_steps: 4000
-  val_check_interval: 500
+  max_steps: 900
+  val_check_interval: 300
   gradient_clip_val: 0.3
+  callbacks:
+    - class_path: unfold.training.transfer.StartFrom
+      init_args: {model: uplink}
