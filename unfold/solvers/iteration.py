@@ -99,7 +99,8 @@ class Iteration:
 
     def moved(self, state: Any, iterate: Tensor) -> Any:
         """`state` with another iterate."""
-        return type(state)(iterate, *state[1:])
+        _, *rest = state  # the compiler of torch 2.6 cannot slice a named tuple
+        return type(state)(iterate, *rest)
 
     def settle(self, state: Any, ahead: Tensor) -> tuple[Any, Tensor]:
         """A learned layer's result, and where the next one starts, given its extrapolation."""
