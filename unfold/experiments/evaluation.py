@@ -23,7 +23,7 @@ from unfold.experiments.methods import (
 )
 from unfold.experiments.output import format_rows
 from unfold.experiments.scores import Curve, Scores, half_width, iterations_to_match, with_interval
-from unfold.solvers import Solver, UplinkAscent
+from unfold.solvers import Solver, UplinkAscent, UplinkAscent
 
 MOST_ITERATIONS = 1000
 BEST_KNOWN = "best known"
@@ -71,7 +71,10 @@ class Lineup:
         for key, solver in algorithms.items():
             title = type(solver).__name__ if key in SOLVERS else key
             plain, fast = Method(key, solver), Method(f"{key}:accelerated", solver, None, True)
-            for label, method in {title: plain, f"{title} accelerated": fast}.items():
+            variants = {title: plain, f"{title} accelerated": fast}
+            if isinstance(solver, UplinkAscent):  # which always has momentum
+                variants = {title: plain}
+            for label, method in variants.items():
                 self.iterations[label] = method
                 self.baselines[f"{label}, {self.depth} iterations"] = _cut(method, self.depth)
             # At high SNR, only momentum reaches a stationary point within the limit.

@@ -112,7 +112,7 @@ def _with_room(shared: tuple, rows: int, sent: int) -> uplink_steering.Network:
     cells = np.zeros((uplink_steering.TABLES, -(-users // TILE) * TILE, columns), real)
     moves, previous = np.zeros((uplink_steering.MOVES, users)), np.zeros((rows, sent), before.dtype)
     room = cells, cells.view(before.dtype), moves, previous, np.zeros((2, sent))
-    return uplink_steering.Network(*shared, *room)
+    return uplink_steering.Network._make((*shared, *room))
 
 
 def _array(tensor: Any) -> Array:
