@@ -23,7 +23,7 @@ from unfold.experiments.methods import (
 )
 from unfold.experiments.output import format_rows
 from unfold.experiments.scores import Curve, Scores, half_width, iterations_to_match, with_interval
-from unfold.solvers import Solver, UplinkAscent, UplinkAscent
+from unfold.solvers import Solver, UplinkAscent
 
 MOST_ITERATIONS = 1000
 BEST_KNOWN = "best known"
