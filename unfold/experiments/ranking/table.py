@@ -92,11 +92,13 @@ def draw(rows: Sequence[Row]) -> Figure:
         axes.set_title(SETTINGS[name].title)
     for axes in panels[len(settings) :]:
         axes.set_axis_off()
-    keys = [(name, "s", colour, colour) for name, colour in _COLOURS.items()]
+    keys = [(name, "_", colour, colour) for name, colour in _COLOURS.items()]
     keys += [("untrained (iterations)", "o", "gray", "none")]
     keys += [(name, marker, "gray", "gray") for name, marker in _MARKERS.items()]
     keys += [(literal(name[-24:]), marker, "black", "black") for name, marker in own.items()]
     handles = [Line2D([], [], ls="", marker=m, color=c, mfc=face) for _, m, c, face in keys]
+    for handle in handles[: len(_COLOURS)]:
+        handle.set(markersize=14, markeredgewidth=4)
     panels[len(settings)].legend(
         handles, [key[0] for key in keys], loc="center", ncols=2, frameon=False, columnspacing=0.5
     )
