@@ -91,7 +91,8 @@ def shipped(setting: Setting) -> dict[str, Method]:
     found = {}
     for name in models.shipped():
         method = replace(load_method(name), name=f"{name}, shipped")
-        fits = setting.scenario.transmitters == 1 or getattr(method.rule, "trained_on_networks", 0)
+        networked = getattr(method.rule, "trained_on_networks", False)
+        fits = networked or setting.scenario.transmitters == 1
         if fits and method.per_antenna == setting.per_antenna:
             found[name] = method
     return found
