@@ -134,3 +134,22 @@ def test_kernels_run_in_data_loader_workers():
     want = [solved([seed]) for seed in range(2)]
     loader = torch.utils.data.DataLoader(range(2), num_workers=1, collate_fn=solved, timeout=120)
     assert_close(list(loader), want)
+
+
+def test_a_cold_start_shares_the_compiling_with_a_second_process(monkeypatch):
+    from unfold.commands import warm_up
+
+    started, start = [], warm_up.subprocess.Popen
+    monkeypatch.setenv(fused.SWITCH, "1")
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(fused, "cold", lambda: True)
+
+    def recorded(*arguments, **options):
+        started.append(start(*arguments, **options))
+        return started[-1]
+
+    monkeypatch.setattr(warm_up.subprocess, "Popen", recorded)
+    warm_up.compile_kernels(unfold.PAPCWMMSE())
+    assert not started
+    warm_up.compile_kernels(unfold.RWMMSE())
+    assert [process.returncode for process in started] == [0]

@@ -26,6 +26,7 @@ from tqdm import tqdm
 
 from unfold.commands.config_files import FORMAT_VERSION, HEADER
 from unfold.commands.settings import normalise
+from unfold.commands.warm_up import compile_kernels
 from unfold.downlink.checks import check_count
 from unfold.experiments.output import write_text
 from unfold.io import models
@@ -84,6 +85,9 @@ def run(arguments: list[str]) -> None:
         report = command.report
         report.folder = folder
         _keep_logs_and_checkpoints(trainer, folder, checkpoint)
+        on_cpu = trainer.strategy.root_device.type == "cpu"
+        if on_cpu and trainer.world_size == 1 and trainer.precision == "32-true":
+            compile_kernels(command.model.solver)
         try:
             trainer.fit(command.model, command.datamodule, ckpt_path=checkpoint, weights_only=True)
         except (KeyboardInterrupt, SystemExit) as stop:

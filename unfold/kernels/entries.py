@@ -70,6 +70,12 @@ def _entry_points(sources: str) -> list[Any]:
     ]
 
 
+def is_cold() -> bool:
+    """Whether there is a cache on disk, and it lacks the iterations."""
+    folder = iterate.stats.cache_path
+    return folder is not None and not any(Path(folder).glob("entries.*iterate*.nbi"))
+
+
 _HERE = Path(__file__).parent
 # The kernels freeze constants of the numerics too.
 _SOURCES = [*sorted(_HERE.glob("*.py")), *sorted(_HERE.parent.glob("numerics/*.py"))]

@@ -67,6 +67,17 @@ def launch(name: str, inputs: tuple[Tensor, ...], *arguments: Any) -> Any:
         return None
 
 
+def cold() -> bool:
+    """Whether the kernels have yet to be compiled on this machine."""
+    return bool(launch("entries.is_cold", ()))
+
+
+def compile_gradient(channel: Tensor, precoder: Tensor) -> None:
+    """Run R-WMMSE's fused gradient once, without the step that would precede it."""
+    ones, tuning = channel.real.new_ones(channel.shape[:2]), channel.real.new_ones(len(channel), 2)
+    launch("launch.advance_backward", (), channel, ones, precoder, ones, tuning, precoder, False)
+
+
 def row_factor(rows: Tensor) -> Tensor | None:
     return launch("launch.row_factor", (rows,), rows)
 
