@@ -30,5 +30,5 @@ def _link() -> Downlink:
 
 if __name__ == "__main__":
     link = _link()
-    UplinkAscent(1)(link, mrt(link))  # for the report
+    UplinkAscent().solve(link, mrt(link), tol=0, max_iter=1)  # as the report does
     fused.compile_gradient(link.channel, mrt(link))
