@@ -10,7 +10,7 @@ from unfold import Downlink
 
 SOLVERS = [unfold.RWMMSE, unfold.WMMSE, unfold.PAPCWMMSE, unfold.DualPAPCWMMSE]
 FUSED = [unfold.RWMMSE, unfold.PAPCWMMSE, unfold.DualPAPCWMMSE]
-WHOLE_GRAPH = torch.__version__ >= "2.7"  # the compiler of 2.6 cannot follow named tuples
+COMPILER = pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot compile this")
 ROOT = Path(__file__).parents[1]
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from cases import SOLVERS, WHOLE_GRAPH, perturbed
+from cases import COMPILER, SOLVERS, perturbed
 from networks import SERVING, along_a_line, loads, network
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -55,10 +55,11 @@ def test_transforms(method, kind):
     assert_close(torch.func.jvp(rate, (x,), (torch.ones_like(x),))[1], slope)
 
 
+@COMPILER
 def test_one_graph_serves_other_associations():
     link, solver = network("clusters", (9, 2, 3), receive=(1,) * 4, streams=1), RWMMSE(1)
     torch.compiler.reset()
-    compiled = torch.compile(solver, fullgraph=WHOLE_GRAPH, backend="eager")
+    compiled = torch.compile(solver, fullgraph=True, backend="eager")
     for serving in (link.serving, link.serving.roll(1, -1)):
         link.serving = serving
         assert_close(compiled(link), solver(link))

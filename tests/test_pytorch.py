@@ -6,7 +6,7 @@ import pickle
 
 import pytest
 import torch
-from cases import SOLVERS, WHOLE_GRAPH, gaussian, perturbed, unequal
+from cases import COMPILER, SOLVERS, gaussian, perturbed, unequal
 from torch import func
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
@@ -25,19 +25,19 @@ def value_and_gradients(net, link, parameters):
 
 
 @pytest.mark.parametrize("kind", [unfold.RWMMSE, unfold.DualPAPCWMMSE])
+@COMPILER
 def test_inductor_gives_the_eager_rate_and_gradients(kind):
     link = Downlink(torch.randn(4, 3, 2, 8, dtype=torch.complex64), 0.1, streams=1)
     net = kind(1, "scalars")
     want = value_and_gradients(net, link, [*net.parameters()])
-    found = value_and_gradients(
-        torch.compile(net, fullgraph=WHOLE_GRAPH), link, [*net.parameters()]
-    )
+    found = value_and_gradients(torch.compile(net, fullgraph=True), link, [*net.parameters()])
     assert_close(found, want, rtol=2e-3, atol=2e-3)
     if kind is unfold.RWMMSE:
         assert found[0].item() == pytest.approx(56.15, abs=0.01)
 
 
 @EVERY
+@COMPILER
 def test_a_link_and_its_loss_compile_as_one_graph(kind):
     net, channel = perturbed(kind(1, "adaptive")), gaussian(2, 2, 2, 3).requires_grad_()
 
@@ -47,7 +47,7 @@ def test_a_link_and_its_loss_compile_as_one_graph(kind):
 
     torch.compiler.reset()
     found, want = (
-        torch.compile(loss, fullgraph=WHOLE_GRAPH, backend="eager")(channel),
+        torch.compile(loss, fullgraph=True, backend="eager")(channel),
         loss(channel),
     )
     assert_close(found, want)

@@ -3,9 +3,9 @@
 import pytest
 import torch
 from cases import (
+    COMPILER,
     HARD,
     PAST_SINGLE_PRECISION,
-    WHOLE_GRAPH,
     assert_feasible,
     gaussian,
     perturbed,
@@ -193,6 +193,7 @@ def test_traces_hold_for_other_channels(per_antenna):
     assert_close(torch.export.export(net, (first,), strict=False).module()(second), net(second))
 
 
+@COMPILER
 def test_it_compiles_as_one_graph(per_antenna):
     net, channel = trained(1, per_antenna), gaussian(2, 2, 2, 3).requires_grad_()
 
@@ -202,7 +203,7 @@ def test_it_compiles_as_one_graph(per_antenna):
 
     torch.compiler.reset()
     found, want = (
-        torch.compile(loss, fullgraph=WHOLE_GRAPH, backend="eager")(channel),
+        torch.compile(loss, fullgraph=True, backend="eager")(channel),
         loss(channel),
     )
     assert_close(found, want)
