@@ -6,7 +6,7 @@ import pickle
 
 import pytest
 import torch
-from cases import COMPILER, SOLVERS, gaussian, perturbed, unequal
+from cases import COMPILER, SOLVERS, assert_compiles_as_one_graph, gaussian, perturbed, unequal
 from torch import func
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
@@ -39,19 +39,7 @@ def test_inductor_gives_the_eager_rate_and_gradients(kind):
 @EVERY
 @COMPILER
 def test_a_link_and_its_loss_compile_as_one_graph(kind):
-    net, channel = perturbed(kind(1, "adaptive")), gaussian(2, 2, 2, 3).requires_grad_()
-
-    def loss(channel):
-        link = Downlink(channel, 0.1, streams=[2, 1])
-        return link.sum_rate(net(link)).sum()
-
-    torch.compiler.reset()
-    found, want = (
-        torch.compile(loss, fullgraph=True, backend="eager")(channel),
-        loss(channel),
-    )
-    assert_close(found, want)
-    assert_close(torch.autograd.grad(found, channel), torch.autograd.grad(want, channel))
+    assert_compiles_as_one_graph(perturbed(kind(1, "adaptive")))
 
 
 @EVERY

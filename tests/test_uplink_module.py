@@ -6,6 +6,7 @@ from cases import (
     COMPILER,
     HARD,
     PAST_SINGLE_PRECISION,
+    assert_compiles_as_one_graph,
     assert_feasible,
     gaussian,
     perturbed,
@@ -195,19 +196,7 @@ def test_traces_hold_for_other_channels(per_antenna):
 
 @COMPILER
 def test_it_compiles_as_one_graph(per_antenna):
-    net, channel = trained(1, per_antenna), gaussian(2, 2, 2, 3).requires_grad_()
-
-    def loss(channel):
-        link = Downlink(channel, 0.1, streams=[2, 1])
-        return link.sum_rate(net(link)).sum()
-
-    torch.compiler.reset()
-    found, want = (
-        torch.compile(loss, fullgraph=True, backend="eager")(channel),
-        loss(channel),
-    )
-    assert_close(found, want)
-    assert_close(torch.autograd.grad(found, channel), torch.autograd.grad(want, channel))
+    assert_compiles_as_one_graph(trained(1, per_antenna))
 
 
 def test_autocast_and_an_empty_batch(per_antenna, device):
