@@ -153,7 +153,7 @@ def test_outputs_and_overwriting(capsys):
     ],
 )
 def test_tables_keep_the_columns_of_each_format(version, name, options):
-    sample = read_rows(Path(__file__).parent / "samples" / f"{name}.csv")
+    sample = read_rows(Path(__file__).parents[1] / "samples" / f"{name}.csv")
     fresh = compare(f"{SMALL} --snr 10 --method rzf zf {options}")
     assert len(sample) == 2
     for row in sample:

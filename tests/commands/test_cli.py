@@ -19,7 +19,7 @@ import unfold
 from unfold.cli import main
 from unfold.io import results
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parents[1] / "samples"
 H = np.random.default_rng(0).normal(size=(5, 3, 2, 8, 2)) @ np.array([1, 1j])
 SOLVE = "solve h.npy --axes sample,user,rx,tx --noise 0.5"
 needs_octave = pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
