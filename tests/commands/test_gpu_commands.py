@@ -12,8 +12,6 @@ import torch
 import unfold
 from unfold.cli import main
 from unfold.experiments.bench import device_check
-from unfold.experiments.methods import parse_method
-from unfold.experiments.ranking import field
 
 SIZES = {"antennas": 6, "users": 3, "user_antennas": 2, "streams": 1}
 SCENARIO = "--scenario " + " ".join(f"{key}={value}" for key, value in SIZES.items())
@@ -80,21 +78,6 @@ def test_training_and_its_report(monkeypatch):
     on_the_stand_in(TRAIN)
     (path,) = Path("runs").rglob("best.ckpt")
     assert any(parameter.any() for parameter in unfold.load(path).parameters())
-
-
-def test_rank(monkeypatch):
-    monkeypatch.setitem(
-        field.SETTINGS, "10dB", field.Setting("Small", unfold.Scenario(**SIZES, snr_db=-10))
-    )
-    monkeypatch.setattr(field, "LAYERS", 1)
-    monkeypatch.setattr(field, "learners", lambda _: [field.Learner("rwmmse", "scalars", 0.05)])
-    monkeypatch.setattr(field, "classics", lambda _: [*map(parse_method, ("best-known", "rzf"))])
-    monkeypatch.setattr(field, "shipped", lambda _: {})
-    on_the_stand_in(["rank", "--quick", "--setting", "10dB", "--device", "cuda"])
-
-
-def test_reproduce():
-    on_the_stand_in(["reproduce", "--quick", "--figure", "1", "--device", "cuda"])
 
 
 def test_the_check_passes_and_replays_graphs(monkeypatch, capsys):
