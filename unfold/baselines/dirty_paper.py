@@ -16,7 +16,7 @@ from torch import Tensor
 
 from unfold.downlink import Downlink, Wideband
 from unfold.downlink.checks import check_count
-from unfold.numerics.linalg import identity, inner
+from unfold.numerics.linalg import eigh, identity, inner
 from unfold.numerics.records import select
 
 _CHUNK_ENTRIES = 2**20
@@ -98,7 +98,7 @@ def _bound(link: Downlink, tol: float, max_iter: int) -> tuple[Tensor, Tensor]:
     recent = point.rate  # a step may dip, down to this average of the rates so far
     for _ in range(max_iter):
         # A concave function lies below its tangent, whose maximum puts all power on one mode.
-        values, vectors = torch.linalg.eigh(point.slope)
+        values, vectors = eigh(point.slope)
         tangent = point.rate + values.amax((1, 2)) - inner(point.slope, point.covariance, (1, 2, 3))
         bound[samples] = bound[samples].minimum(tangent)
         left = bound[samples] - point.rate
@@ -130,7 +130,7 @@ def _evaluate(columns: Tensor, weights: Tensor, covariance: Tensor) -> _Point:
     band, size = columns.shape[:2], covariance.shape[2]
     users = weights.shape[1] // band[1]
     columns, weights = columns.flatten(0, 1), weights.reshape(-1, users)
-    values, vectors = torch.linalg.eigh(covariance.reshape(-1, users, size, size))
+    values, vectors = eigh(covariance.reshape(-1, users, size, size))
     roots = vectors * values.clamp(min=0).sqrt()[..., None, :]
     sent = torch.einsum("bmkn,bkns->bmks", columns.unflatten(2, (users, size)), roots).flatten(2)
     rows = users * size
@@ -152,7 +152,7 @@ def _water_fill(
     values = values.maximum(1e-4 * values.amax((1, 2), keepdim=True))
     step = (length[:, None] * weights)[..., None]
     inverse = (vectors * (step / values)[..., None, :]) @ vectors.mH
-    floors, modes = torch.linalg.eigh(covariance - inverse)
+    floors, modes = eigh(covariance - inverse)
     order = (floors / step).flatten(1).argsort(1, descending=True)
     sums = (x.expand_as(floors).flatten(1).gather(1, order).cumsum(1) for x in (floors, step))
     level = ((1 - next(sums)) / next(sums)).amin(1)

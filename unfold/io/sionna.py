@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfold.channels import serve
 from unfold.downlink import Downlink, Wideband, checks
+from unfold.numerics.linalg import eigh
 
 __all__ = ["from_sionna", "to_sionna"]
 
@@ -185,4 +186,4 @@ def _decoupling_rotation(link: Downlink, precoder: Tensor) -> Tensor:
     covariance = others @ others.mH + torch.eye(antennas, device=precoder.device)
     factor = torch.linalg.cholesky(covariance)
     whitened = torch.linalg.solve_triangular(factor, signal, upper=False)
-    return torch.linalg.eigh(whitened.mH @ whitened).eigenvectors.flip(-1)
+    return eigh(whitened.mH @ whitened)[1].flip(-1)

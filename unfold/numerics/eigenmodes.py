@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold.numerics import tracing
-from unfold.numerics.linalg import adjoint, energy, identity, or_one
+from unfold.numerics.linalg import adjoint, eigh, energy, identity, or_one
 
 # Eigenvalues, and gaps between them, below this share of the trace are rounding error.
 RESOLUTION = 1e-13
@@ -24,7 +24,7 @@ def strongest_modes(channel: Tensor, count: int) -> Tensor:
     gram = wide @ adjoint(wide)
     gram = gram / or_one(gram.detach().diagonal(0, -2, -1).real.sum(-1))[..., None, None]
     if gram.is_cpu:
-        values, vectors = (part.flip(-1) for part in torch.linalg.eigh(gram.detach()))
+        values, vectors = (part.flip(-1) for part in eigh(gram.detach()))
     else:
         values, vectors = eigh_by_squaring(gram.detach())
     if tracing.tracked(gram):

@@ -16,6 +16,7 @@ from unfold.numerics import tracing
 # A Gram matrix's diagonal is raised by this many roundings, so that Cholesky cannot break down.
 JITTER = 8
 _MANY_ENTRIES, _LARGE_ENTRIES = 2**12, 2**16
+_MOST_EIGH = 2**14  # CUDA's batched `eigh` is reported to fail above about 32,000 matrices
 
 
 def negligible(dtype: torch.dtype) -> float:
@@ -214,6 +215,15 @@ def invertible(factor: Tensor) -> Tensor:
     """A `row_factor` with unit pivots for its zero rows."""
     dead = (factor.diagonal(0, -2, -1) == 0)[..., None].to(factor.dtype)
     return torch.addcmul(factor, identity(factor.shape[-1], factor), dead)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, for a batch of any size. Unlike the rest, it waits for a GPU."""
+    if matrix.is_cpu or math.prod(matrix.shape[:-2]) <= _MOST_EIGH:
+        return torch.linalg.eigh(matrix)
+    parts = [torch.linalg.eigh(part) for part in matrix.flatten(0, -3).split(_MOST_EIGH)]
+    values, vectors = (torch.cat(each) for each in zip(*parts, strict=True))
+    return values.reshape(matrix.shape[:-1]), vectors.reshape(matrix.shape)
 
 
 def eigenvalue_bound(rows: Tensor) -> Tensor:

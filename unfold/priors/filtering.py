@@ -5,7 +5,7 @@ from torch import Tensor
 
 from unfold.downlink import checks
 from unfold.downlink.checks import ArrayLike
-from unfold.numerics.linalg import or_one, safe_sqrt
+from unfold.numerics.linalg import eigh, or_one, safe_sqrt
 
 
 def wiener(noisy: ArrayLike, variance: ArrayLike) -> tuple[Tensor, Tensor]:
@@ -42,7 +42,7 @@ def wiener(noisy: ArrayLike, variance: ArrayLike) -> tuple[Tensor, Tensor]:
     rows, v = channel.to(torch.complex128), v.double()[..., None]
     gram, count = row_covariance(rows), _live_rows(rows)[..., None]
     level = or_one(gram.detach().diagonal(0, -2, -1).real.mean(-1, keepdim=True))
-    basis = torch.linalg.eigh(gram.detach()).eigenvectors
+    basis = eigh(gram.detach())[1]
     rotated = basis.mH @ gram @ basis / level[..., None]  # diagonal, unlike its derivative
     eigenvalues, v = rotated.diagonal(0, -2, -1).real.clamp(min=0), v / level
     gain, error = _shrinkage(eigenvalues, v, shape[-1] / count)

@@ -16,7 +16,15 @@ from torch import Tensor
 from unfold.downlink import Budget, Link
 from unfold.downlink.normalised import Problem
 from unfold.numerics import tracing
-from unfold.numerics.linalg import cholesky_solve, energy, gram_factor, group_mean, inner, or_one
+from unfold.numerics.linalg import (
+    cholesky_solve,
+    eigh,
+    energy,
+    gram_factor,
+    group_mean,
+    inner,
+    or_one,
+)
 from unfold.numerics.multipliers import ball_multiplier
 from unfold.solvers.core.alternation import any_precision
 from unfold.solvers.core.iteration import Iteration, State
@@ -87,7 +95,7 @@ def _least_squares_in_ball(G: Tensor, T: Tensor, count: int) -> tuple[Tensor, Te
 
     The limit is on the mean power of `count` precoders in a row.
     """
-    values, V = torch.linalg.eigh(G.mH @ G)
+    values, V = eigh(G.mH @ G)
     rank = min(G.shape[-2:])
     values, V = values[:, -rank:, None], V[..., -rank:]
     floor = torch.finfo(values.dtype).eps * or_one(values[:, -1:])
