@@ -5,6 +5,7 @@ import dataclasses
 import json
 import math
 import re
+import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -107,7 +108,8 @@ def run(args: argparse.Namespace) -> None:
     write_tensorboard(stem.with_suffix(".tensorboard"), rows, swept, figure, texts)
     cdf = f", and the CDF of the users' rates as {stem}_cdf.*" * bool(percentiles)
     print(f"wrote {stem}.csv, .tex, .pdf, .png and .json{cdf}")
-    print(f'view with: tensorboard --logdir "{stem}.tensorboard", and set Smoothing to 0')
+    command = shlex.join(["tensorboard", "--logdir", f"{stem}.tensorboard"])
+    print(f"view with: {command}, and set Smoothing to 0")
 
 
 def _comparison(args: argparse.Namespace) -> tuple[Comparison, Posing, list[str]]:

@@ -13,6 +13,7 @@ from unfold.downlink import Link, Wideband
 from unfold.experiments import knowledge
 from unfold.experiments.knowledge import Posing
 from unfold.experiments.methods import Ceiling, Method, load_method, parse_method, remedy
+from unfold.experiments.output import number
 from unfold.experiments.scoring import measures
 from unfold.io.channels import warn_if_absurd_snr
 from unfold.io.results import check_format, write_result
@@ -72,11 +73,11 @@ def run(args: argparse.Namespace) -> None:
     if link.utility is not None:
         objective, _, _, weakest, jain, _ = measures(link, solution.precoder)
         tensors["objective"] = objective
-        print(f"objective, {args.utility}: mean {objective.double().mean():.4f}")
-        print(f"weakest user: mean {weakest.mean():.4f} bit/s/Hz; Jain's index {jain.mean():.4f}")
+        print(f"objective, {args.utility}: mean {_mean(objective)}")
+        print(f"weakest user: mean {_mean(weakest)} bit/s/Hz; Jain's index {_mean(jain)}")
     print(
-        f"{'weighted ' if args.weights else ''}sum rate: mean {rate.mean():.4f} bit/s/Hz, "
-        f"from {rate.min():.4f} to {rate.max():.4f}"
+        f"{'weighted ' if args.weights else ''}sum rate: mean {_mean(rate)} bit/s/Hz, "
+        f"from {_mean(rate.min())} to {_mean(rate.max())}"
     )
     if precodes and link.transmitters:
         load = _load(link, solution.precoder)
@@ -128,6 +129,10 @@ def _posed(batch: Batch, posing: Posing, method: Method) -> tuple[Link, Link, st
     if batch.error_power is not None:
         return knowledge.as_noise(batch), batch.link, "the estimate, its error counted as noise"
     return batch.estimate, batch.link, "the estimate, taken as true (see --error-variance)"
+
+
+def _mean(values: torch.Tensor) -> str:
+    return number(values.double().mean().item(), ".4f")
 
 
 def _load(link: Link, precoder: torch.Tensor) -> torch.Tensor:

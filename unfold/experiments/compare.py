@@ -15,8 +15,8 @@ from tqdm import tqdm
 from unfold.channels import Batch
 from unfold.experiments.lineup import distinct, further_rows
 from unfold.experiments.methods import Ceiling, Method
-from unfold.experiments.output import Row, literal, plot_curves, with_interval
-from unfold.experiments.scoring import Score, Scorer, fairness_cells, leading_cells
+from unfold.experiments.output import Row, literal, number, plot_curves
+from unfold.experiments.scoring import Score, Scorer, difference_cell, fairness_cells, leading_cells
 from unfold.utilities import describe
 
 _SHARES = np.linspace(0, 1, 101)
@@ -90,12 +90,16 @@ def table(rows: Sequence[Row], swept: Sequence[str]) -> list[Row]:
             **leading_cells(row, ".4f", interval=True),
             "difference": "reference"
             if row["method"] == row["reference"]
-            else with_interval(row["difference"], row["difference_ci95"], "+.4f"),
+            else difference_cell(row, "+.4f"),
             **fairness_cells(row, ".4f"),
             "iterations": f"{row['iterations']:.1f}",
             "not converged": "" if row["unconverged"] is None else row["unconverged"],
         }
-        | ({"std of seeds": f"{row['seed_std']:.4f}" if "seeds" in row else ""} if seeds else {})
+        | (
+            {"std of seeds": number(row["seed_std"], ".4f") if "seeds" in row else ""}
+            if seeds
+            else {}
+        )
         for row in rows
     ]
 
@@ -111,10 +115,10 @@ def draw(rows: Sequence[Row], swept: Sequence[str], by_snr: bool) -> Figure:
     lines = figure.subplots(len(panels), 2, squeeze=False)
     names = list(dict.fromkeys(row["method"] for row in rows))
     for (title, part), (left, right) in zip(panels, lines, strict=True):
-        for number, (name, marker) in enumerate(zip(names, cycle("osD^vPX"))):
+        for index, (name, marker) in enumerate(zip(names, cycle("osD^vPX"))):
             own = [row for row in part if row["method"] == name]
             places = [row[x] if numeric else str(row[x]) for row in own]
-            style: dict[str, Any] = {"marker": marker, "fillstyle": "none", "color": f"C{number}"}
+            style: dict[str, Any] = {"marker": marker, "fillstyle": "none", "color": f"C{index}"}
             if name.startswith(Ceiling().name):  # a single point would make no line
                 style = {"color": "k", "linestyle": "--", "marker": "" if own[1:] else "_"}
             left.plot(places, [row[y] for row in own], label=literal(name), **style)

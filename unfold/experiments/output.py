@@ -83,8 +83,21 @@ def format_rows(rows: Sequence[Mapping[str, Any]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in aligned)
 
 
-def with_interval(mean: float, width: float, form: str) -> str:
-    return f"{mean:{form}}" + ("" if math.isnan(width) else f" +- {width:{form.lstrip('+')}}")
+def number(value: float, form: str, like: float | None = None) -> str:
+    """`value` in a fixed-point `form`, as "+.3f"; with an exponent if that would hide its digits.
+
+    A difference or an interval is written `like` the mean that it belongs to: it gets an exponent
+    only if that mean does, so that a difference within rounding still reads as zero.
+    """
+    sign, _, decimals = form.removesuffix("f").partition(".")
+    tiny = 0 < abs(value if like is None else like) < 10 ** (2 - int(decimals))
+    return f"{value:{sign}.3e}" if tiny else f"{value:{form}}"
+
+
+def with_interval(mean: float, width: float, form: str, like: float | None = None) -> str:
+    like = mean if like is None else like
+    interval = "" if math.isnan(width) else f" +- {number(width, form.lstrip('+'), like)}"
+    return number(mean, form, like) + interval
 
 
 def plot_curves(axes: Axes, rows: Sequence[Row], name: str, x: str, y: str, **style: Any) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from unfold.channels import Batch
 from unfold.downlink import Downlink, Link
 from unfold.experiments.methods import BestKnown, Ceiling, Method, check_rate
-from unfold.experiments.output import Row, with_interval
+from unfold.experiments.output import Row, number, with_interval
 from unfold.experiments.timing import seconds
 from unfold.numerics.linalg import or_one
 from unfold.solvers import Solution, Solver
@@ -242,10 +242,15 @@ def leading_cells(row: Row, form: str, interval: bool = False) -> Row:
     return {heading: with_interval(row[key], row[f"{key}_ci95"] if interval else math.nan, form)}
 
 
+def difference_cell(row: Row, form: str, key: str = "difference") -> str:
+    """A paired difference and its interval, written like the row's first column."""
+    return with_interval(row[key], row[f"{key}_ci95"], form, row.get("objective", row["rate"]))
+
+
 def fairness_cells(row: Row, form: str) -> Row:
     """The columns that follow where the objective is not the sum rate."""
     headings = {"rate": "sum rate", **FAIRNESS} if "objective" in row else {}
-    return {heading: f"{row[key]:{form}}" for key, heading in headings.items()}
+    return {heading: number(row[key], form) for key, heading in headings.items()}
 
 
 def half_width(values: Tensor, draws: Tensor | None = None) -> float:

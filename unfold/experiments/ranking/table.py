@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from unfold.experiments.output import Row, format_rows, literal, with_interval
+from unfold.experiments.output import Row, format_rows, literal
 from unfold.experiments.ranking.field import SETTINGS
-from unfold.experiments.scoring import fairness_cells, leading_cells
+from unfold.experiments.scoring import difference_cell, fairness_cells, leading_cells
 
 _COLOURS = {
     "uplink": "tab:red",
@@ -62,9 +62,7 @@ def _line(row: Row) -> Row:
     return {
         "method": row["method"],
         **leading_cells(row, ".3f"),
-        "minus best known": None
-        if row["method"] == "best known"
-        else with_interval(row["difference"], row["difference_ci95"], "+.3f"),
+        "minus best known": None if row["method"] == "best known" else difference_cell(row, "+.3f"),
         "share (%)": f"{100 * row['share']:.2f}",
         **fairness_cells(row, ".3f"),
         "parameters": row["parameters"],
