@@ -2,6 +2,7 @@
 
 import csv
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -115,3 +116,45 @@ def test_the_check_finds_what_a_device_gets_wrong(monkeypatch, capsys):
     printed, error = capsys.readouterr()
     assert all(result in printed for result in faults)
     assert "3 of 3 checks failed" in error
+
+
+@pytest.mark.parametrize("lasting", [False, True])
+def test_the_check_survives_a_failed_capture(lasting, gpu, monkeypatch):
+    """As in torch, the failure leaves the capture's stream current; it may also spoil all else."""
+    state, capture = {"stream": "default", "spoiled": False}, torch.cuda.graph
+
+    @contextmanager
+    def on(stream):
+        before, state["stream"] = state["stream"], stream
+        try:
+            yield
+        finally:
+            state["stream"] = before
+
+    @contextmanager
+    def graph(*arguments, **options):
+        if state["spoiled"]:
+            raise RuntimeError("captures_underway.empty()")
+        state.update(stream="capturing", spoiled=lasting)
+        with capture(*arguments, **options):
+            yield
+        state.update(stream="default", spoiled=False)
+
+    def sound(link):
+        if not torch.cuda.is_current_stream_capturing():
+            assert state == {"stream": "default", "spoiled": False}
+        return unfold.mrt(link)
+
+    monkeypatch.setattr(torch.cuda, "graph", graph)
+    monkeypatch.setattr(torch.cuda, "stream", on)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda: state["stream"])
+    link = unfold.Scenario(**SIZES).draw(2).link
+    methods = sound, lambda x: unfold.mrt(x) * bool(x.noise.any()), sound
+    cases = [device_check.Case("problem", "method", method, link) for method in methods]
+    try:
+        first, failed, last = device_check.check(cases, torch.device("cuda"), True, 0)
+    finally:
+        monkeypatch.undo()  # before the stand-in undoes its own
+    assert first["result"] == "ok" and "operation not permitted" in failed["result"]
+    assert last["rate error"] < 1e-5 and last["ms"] > 0
+    assert ("earlier capture" in last["result"]) if lasting else last["replay error"] < 1e-5

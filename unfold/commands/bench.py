@@ -3,8 +3,6 @@
 import argparse
 from pathlib import Path
 
-from tqdm import tqdm
-
 from unfold.commands.options import add_experiment_options, check_output
 from unfold.experiments.bench import band, claims, device_check, networks, scaling, time_to_rate
 from unfold.experiments.measuring import describe_machine
@@ -36,9 +34,8 @@ def _check(args: argparse.Namespace) -> None:
     if obstacle := device_check.why_no_graphs(args.device):
         print(f"CUDA graphs are NOT checked: {obstacle}")
     cases, budget = list(device_check.cases(args.quick)), 0.0 if args.quick else 0.1
-    shown = tqdm(cases, unit="case", leave=False, disable=None)
-    rows = [device_check.check(case, args.device, not obstacle, budget) for case in shown]
-    print(f"\n{format_rows(rows)}\n")
+    rows = device_check.check(cases, args.device, not obstacle, budget)
+    print(f"\n{format_rows(rows)}\n", flush=True)
     if failed := sum(row["result"] != device_check.PASSED for row in rows):
         raise SystemExit(f"{failed} of {len(rows)} checks failed; please report the table above")
     print(f"all {len(rows)} checks passed")

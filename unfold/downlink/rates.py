@@ -24,7 +24,9 @@ def user_rates(channel: Tensor, noise: Tensor, precoder: Tensor, single: bool) -
     others = (1 - identity(users, noise)).repeat_interleave(streams, -1)[:, None]
     interference = received * (others * scale).to(dtype)  # [..., K, N, K d]
     # Interference that cannot fill a user's antennas leaves its covariance ill-conditioned.
-    factor = _single_factor(interference) if single and (users - 1) * streams >= size else None
+    # A factor in single precision must be checked, and only on a CPU is looking free.
+    tried = single and (users - 1) * streams >= size and tracing.visible(interference)
+    factor = _single_factor(interference) if tried else None
     if factor is None:
         factor = gram_factor(interference.to(torch.complex128), 1.0)
     whitened = torch.linalg.solve_triangular(factor, signal.to(factor.dtype), upper=False)
@@ -33,12 +35,10 @@ def user_rates(channel: Tensor, noise: Tensor, precoder: Tensor, single: bool) -
 
 
 def _single_factor(interference: Tensor) -> Tensor | None:
-    """The covariance's Cholesky factor, unless it can be seen that rounding has spoiled it."""
+    """The covariance's Cholesky factor, unless rounding has spoiled it."""
     covariance = interference @ adjoint(interference) + identity(
         interference.shape[-2], interference
     )
     factor, failed = torch.linalg.cholesky_ex(covariance)
-    if not (factor.is_cpu and tracing.readable(factor)):  # only on a CPU is looking free
-        return factor.masked_fill(failed[..., None, None] > 0, torch.nan)
     power, pivots = (matrix.detach().diagonal(0, -2, -1).real for matrix in (covariance, factor))
     return factor if not failed.any() and (power < _MOST_CANCELLATION * pivots**2).all() else None

@@ -6,10 +6,13 @@ TF32 rounds their inputs to 10 bits, which leaves interference 60 dB below the s
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from itertools import product
 
 import torch
 from torch import Tensor
 
+# Of the newer interface, with every parent before its children.
+_SETTINGS = ("generic", "all"), *product(("cuda", "mkldnn"), ("all", "matmul"))
 _lock = threading.Lock()
 _restores: list[Callable[[], None]] = []  # one per open context; the first holds the setting
 
@@ -44,7 +47,7 @@ tf32_allowed._dynamo_marked_constant = True  # type: ignore[attr-defined]
 @contextmanager
 def _without_tf32(autocast: bool) -> Iterator[None]:
     with _lock:
-        _restores.append((lambda: None) if _restores else _switch_off())
+        _restores.append((lambda: None) if _restores else set_tf32(False))
     try:
         with torch.autocast("cuda", enabled=False) if autocast else nullcontext():
             yield
@@ -53,23 +56,35 @@ def _without_tf32(autocast: bool) -> Iterator[None]:
             _restores.pop()()
 
 
-def _switch_off() -> Callable[[], None]:
-    """Torch has two interfaces to the setting, and refuses to be left with them in conflict."""
-    matmul = torch.backends.cuda.matmul
-    found = getattr(matmul, "fp32_precision", None)
-    try:
-        matmul.allow_tf32  # noqa: B018
-    except RuntimeError:  # the caller has used the newer one
-        matmul.fp32_precision = "ieee"
-        return lambda: setattr(matmul, "fp32_precision", found)
-    try:
-        level = torch.get_float32_matmul_precision()
-    except RuntimeError:
-        level = "high"
-    matmul.allow_tf32 = False
-    if level == "medium":
-        return lambda: torch.set_float32_matmul_precision(level)
-    return lambda: setattr(matmul, "allow_tf32", True)
+def set_tf32(allowed: bool) -> Callable[[], None]:
+    """Set both of torch's interfaces alike; the result puts each back as it was found.
+
+    Torch's own getters raise while the two disagree, and the older setter overwrites the newer.
+    """
+    found = _take_precisions()
+    _store({key: found[key] if key[1] == "all" else "ieee" for key in found})
+    level = torch.get_float32_matmul_precision()
+    torch.backends.cuda.matmul.allow_tf32 = allowed
+
+    def restore() -> None:
+        torch.set_float32_matmul_precision(level)
+        _store(found)
+
+    return restore
+
+
+def _take_precisions() -> dict[tuple[str, str], str]:
+    """Read and clear the newer interface: for "none", a getter would give the parent's value."""
+    found = {}
+    for key in _SETTINGS if hasattr(torch.backends, "fp32_precision") else ():
+        found[key] = torch._C._get_fp32_precision_getter(*key)
+        _store({key: "none"})
+    return found
+
+
+def _store(precisions: dict[tuple[str, str], str]) -> None:
+    for key, value in precisions.items():
+        torch._C._set_fp32_precision_setter(*key, value)
 
 
 class _Suspension(ExitStack):

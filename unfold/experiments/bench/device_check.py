@@ -1,13 +1,14 @@
 """Whether a device gives the CPU's rates and gradients, also from a replayed CUDA graph."""
 
 import copy
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from tqdm import tqdm
 
 from unfold import linear
 from unfold.baselines import FastFP, Hybrid, UnfoldedPGD
@@ -17,7 +18,7 @@ from unfold.experiments.measuring import describe_machine, torch_path
 from unfold.experiments.output import Row
 from unfold.experiments.timing import median_seconds
 from unfold.io.models import load
-from unfold.numerics.matmul import tf32_allowed
+from unfold.numerics.matmul import set_tf32, tf32_allowed
 from unfold.solvers import PAPCWMMSE, RWMMSE, WMMSE, DualPAPCWMMSE, Solver, UplinkAscent
 
 Method = Callable[[Link], Tensor]
@@ -104,43 +105,84 @@ def why_no_graphs(device: torch.device) -> str | None:
     return None
 
 
-def check(case: Case, device: torch.device, graphs: bool, budget: float) -> Row:
-    """One row of the report. Each time is the median over about `budget` seconds."""
-    errors = (f"{name} error" for name in _TOLERANCES)
-    row: Row = dict.fromkeys(["problem", "method", "rate", *errors, "CPU ms", "ms", "graph ms"])
-    row |= {"problem": case.problem, "method": case.name}
+def check(cases: Sequence[Case], device: torch.device, graphs: bool, budget: float) -> list[Row]:
+    """The rows of the report. Each time is the median over about `budget` seconds.
+
+    A failed capture may leave CUDA unusable, so the graphs come after all other measurements.
+    """
+    errors = [f"{name} error" for name in _TOLERANCES]
+    blank = dict.fromkeys(["rate", *errors, "CPU ms", "ms", "graph ms"])
+    rows: list[Row] = [
+        {"problem": case.problem, "method": case.name, **blank, "result": PASSED} for case in cases
+    ]
+    for row, case in zip(rows, _shown(cases), strict=True):
+        _fill(row, case, _calls(case, device, budget))
+    obstacle = None
+    for row, case in zip(rows, _shown(cases), strict=True):
+        waits = isinstance(case.method, WMMSE | _Solve)  # for the device, which no graph can
+        if not graphs or waits or row["ms"] is None:
+            continue
+        if obstacle:
+            _fail(row, "no graph: an earlier capture left CUDA unusable")
+        elif not _fill(row, case, _replays(case, device, budget)):
+            obstacle = why_no_graphs(device)
+    for row in rows:
+        if wrong := [k for k, most in _TOLERANCES.items() if not (row[f"{k} error"] or 0) <= most]:
+            _fail(row, f"wrong {' and '.join(wrong)}")
+    return rows
+
+
+def _shown(cases: Sequence[Case]) -> Iterable[Case]:
+    return tqdm(cases, unit="case", leave=False, disable=None)
+
+
+def _fill(row: Row, case: Case, measurements: Iterator[tuple[str, float]]) -> bool:
+    """Whether all could be taken. If not, the other rows are still worth reporting."""
     try:
-        with torch_path(), _allowing_tf32() if case.tf32 else nullcontext():
-            row.update(_measurements(case, device, graphs, budget))
-    except (RuntimeError, ValueError) as error:  # the other rows are still worth reporting
-        return row | {"result": _first_line(error)}
-    wrong = [name for name, most in _TOLERANCES.items() if not (row[f"{name} error"] or 0) <= most]
-    return row | {"result": f"wrong {' and '.join(wrong)}" if wrong else PASSED}
+        with torch_path(), ExitStack() as settings:
+            if case.tf32:
+                settings.callback(set_tf32(True))
+            row.update(measurements)
+    except (RuntimeError, ValueError) as error:
+        _fail(row, _first_line(error))
+        return False
+    return True
 
 
-def _measurements(
-    case: Case, device: torch.device, graphs: bool, budget: float
-) -> Iterator[tuple[str, float]]:
-    def milliseconds(work: Callable[[], object], where: torch.device) -> float:
-        with torch.no_grad():
-            return _rounded(1e3 * median_seconds([work], where, budget)[0], 3)
+def _fail(row: Row, cause: str) -> None:
+    row["result"] = cause if row["result"] == PASSED else f"{row['result']}; {cause}"
 
-    host, link, method = case.link, case.link.to(device, copy=True), case.method
-    moved = copy.deepcopy(method).to(device) if isinstance(method, nn.Module) else method
-    rate, gradient = _rate_and_gradient(method, host)
+
+def _calls(case: Case, device: torch.device, budget: float) -> Iterator[tuple[str, float]]:
+    moved, link = _moved(case, device)
+    rate, gradient = _rate_and_gradient(case.method, case.link)
     yield "rate", _rounded(rate.mean().item(), 5)
     found, slope = _rate_and_gradient(moved, link)
     yield "rate error", _rate_error(found, rate)
     if gradient is not None and slope is not None:
         errors = (slope - gradient).flatten(1).norm(dim=1) / gradient.flatten(1).norm(dim=1)
         yield "gradient error", _rounded(errors.median().item(), 2)  # a line search may tip over
-    yield "CPU ms", milliseconds(lambda: method(host), host.channel.device)
-    yield "ms", milliseconds(lambda: moved(link), device)
-    if graphs and not isinstance(method, WMMSE | _Solve):  # these wait for the device
-        graph, precoder = _captured(lambda: moved(link), device)
-        link.channel.copy_(host.channel.conj())  # another problem at the same SNR
-        yield "graph ms", milliseconds(graph.replay, device)
-        yield "replay error", _rate_error(link.sum_rate(precoder), link.sum_rate(moved(link)))
+    yield "CPU ms", _milliseconds(lambda: case.method(case.link), case.link.channel.device, budget)
+    yield "ms", _milliseconds(lambda: moved(link), device, budget)
+
+
+def _replays(case: Case, device: torch.device, budget: float) -> Iterator[tuple[str, float]]:
+    moved, link = _moved(case, device)
+    graph, precoder = _captured(lambda: moved(link), device)
+    link.channel.copy_(case.link.channel.conj())  # another problem at the same SNR
+    yield "graph ms", _milliseconds(graph.replay, device, budget)
+    yield "replay error", _rate_error(link.sum_rate(precoder), link.sum_rate(moved(link)))
+
+
+def _moved(case: Case, device: torch.device) -> tuple[Method, Link]:
+    method = case.method
+    moved = copy.deepcopy(method).to(device) if isinstance(method, nn.Module) else method
+    return moved, case.link.to(device, copy=True)
+
+
+@torch.no_grad()
+def _milliseconds(work: Callable[[], object], device: torch.device, budget: float) -> float:
+    return _rounded(1e3 * median_seconds([work], device, budget)[0], 3)
 
 
 def _rate_and_gradient(method: Method, link: Link) -> tuple[Tensor, Tensor | None]:
@@ -157,21 +199,14 @@ def _captured(
     work: Callable[[], Tensor], device: torch.device
 ) -> tuple[torch.cuda.CUDAGraph, Tensor]:
     with torch.cuda.device(device) if device.index else nullcontext(), torch.no_grad():
+        work()  # a link's first call waits for the device
         graph = torch.cuda.CUDAGraph()
-        with torch.cuda.graph(graph):
+        # A failed capture stays on its stream: so it gets a new one, and the old one is put back.
+        with (
+            torch.cuda.stream(torch.cuda.current_stream()),
+            torch.cuda.graph(graph, stream=torch.cuda.Stream()),
+        ):
             return graph, work()
-
-
-@contextmanager
-def _allowing_tf32() -> Iterator[None]:
-    if tf32_allowed():
-        yield
-        return
-    torch.backends.cuda.matmul.allow_tf32 = True
-    try:
-        yield
-    finally:
-        torch.backends.cuda.matmul.allow_tf32 = False
 
 
 def _rate_error(found: Tensor, expected: Tensor) -> float:
