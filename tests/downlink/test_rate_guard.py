@@ -1,4 +1,4 @@
-"""Where nobody can look at a factor in single precision, the rates do not rest on one."""
+"""Rates stay right where nobody can look whether rounding has spoiled a factor."""
 
 import pytest
 import standin

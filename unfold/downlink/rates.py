@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from unfold.numerics import tracing
-from unfold.numerics.linalg import adjoint, gram_factor, identity, own_columns, real_dtype
+from unfold.numerics.linalg import adjoint, cholesky, gram_factor, identity, own_columns, real_dtype
 
 # Where Cholesky cancels more than this factor of a covariance, single precision is not trusted.
 _MOST_CANCELLATION = 2.0**11
+_SHIFT = 2.0**-15  # of a covariance's diagonal; far above its rounding
 
 
 def user_rates(channel: Tensor, noise: Tensor, precoder: Tensor, single: bool) -> Tensor:
@@ -24,14 +25,37 @@ def user_rates(channel: Tensor, noise: Tensor, precoder: Tensor, single: bool) -
     others = (1 - identity(users, noise)).repeat_interleave(streams, -1)[:, None]
     interference = received * (others * scale).to(dtype)  # [..., K, N, K d]
     # Interference that cannot fill a user's antennas leaves its covariance ill-conditioned.
-    # A factor in single precision must be checked, and only on a CPU is looking free.
-    tried = single and (users - 1) * streams >= size and tracing.visible(interference)
-    factor = _single_factor(interference) if tried else None
-    if factor is None:
-        factor = gram_factor(interference.to(torch.complex128), 1.0)
-    whitened = torch.linalg.solve_triangular(factor, signal.to(factor.dtype), upper=False)
+    whitened = _whitened(signal, interference, single and (users - 1) * streams >= size)
     root = gram_factor(whitened.to(torch.complex128).mH, 1.0)
     return 2 * root.diagonal(0, -2, -1).real.log2().sum(-1)
+
+
+def _whitened(signal: Tensor, interference: Tensor, single: bool) -> Tensor:
+    """`L^-1 signal`, where `L L^H` is the covariance of interference and noise."""
+    if single and not signal.is_cpu:
+        return _whitened_in_passes(signal, interference)
+    factor = _single_factor(interference) if single and tracing.readable(signal) else None
+    if factor is None:
+        factor = gram_factor(interference.to(torch.complex128), 1.0)
+    return torch.linalg.solve_triangular(factor, signal.to(factor.dtype), upper=False)
+
+
+def _whitened_in_passes(signal: Tensor, interference: Tensor) -> Tensor:
+    """Shifted Cholesky QR, for a GPU, which would wait to check a factor and is slow in double.
+
+    The shifted passes cannot break down, and each leaves the next a better conditioned covariance.
+    The rate does not depend on their factors, so these need no derivative.
+    """
+    streams, size = signal.shape[-1], signal.shape[-2]
+    noise = identity(size, signal).expand(*signal.shape[:-1], size)
+    rows = torch.cat([signal, interference, noise], -1)
+    for _ in range(2):
+        unwanted = rows.detach()[..., streams:]
+        gram = unwanted @ unwanted.mH
+        factor = cholesky(gram, _SHIFT * gram.diagonal(0, -2, -1))
+        rows = torch.linalg.solve_triangular(factor, rows, upper=False)
+    factor = gram_factor(rows[..., streams:], 0.0)
+    return torch.linalg.solve_triangular(factor, rows[..., :streams], upper=False)
 
 
 def _single_factor(interference: Tensor) -> Tensor | None:
