@@ -32,6 +32,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("configs/*.yaml")))
 def test_every_config_builds_a_learnable_solver_from_any_folder(name):
     command = _parse(["--config", name])
+    assert command.model.loss == "last"
     batch = command.datamodule.training_batch(0, 0)
     assert command.model.solver(batch.estimate[:1]).requires_grad
 
@@ -107,7 +108,7 @@ BAD_CONFIGS = {
     "data.test_size is given twice": "data: {test_size: 2}\ndata.test_size: 3",
     "max_steps": "trainer: {max_steps: 10:30}",
     "decibels": "data: {scenario: {snr_db: 0:10:30}}",
-    "later format 4; upgrade": "# unfold config, format 4\nname: a",
+    "later format 5; upgrade": "# unfold config, format 5\nname: a",
     "100000 values": DOUBLING,
     "32 levels": "a: &a [*a]",
     "nested past": "[" * 5000,

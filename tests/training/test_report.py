@@ -139,7 +139,7 @@ def test_the_default_and_stored_runs_keep_their_batches(no_report, monkeypatch):
     seen, step = [], Task.training_step
     monkeypatch.setattr(Task, "training_step", lambda *x: seen.append(x[1].link) or step(*x))
     train()
-    config = (RUN / "config.yaml").read_text().replace("format 3", "format 2")
+    config = (RUN / "config.yaml").read_text().replace("format 4", "format 2")
     config = config.replace("everything: 0", "everything: 7").replace("  training_seed: null\n", "")
     Path("old.yaml").write_text(config)
     run("train --config old.yaml")

@@ -31,7 +31,7 @@ ANY = [
     "--trainer.accelerator=cpu",
 ]
 SMALL = [*ANY, "--model.solver.layers=2"]
-RUNS = {"learned", "classic", "accelerated", "best known"}
+RUNS = {"learned", "classic", "accelerated", "best known", "untrained ascent"}
 LINK = unfold.Scenario(antennas=6, users=3, user_antennas=2, streams=1).draw(8).link
 
 

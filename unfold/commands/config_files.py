@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 # Later formats only add keys; but before format 3, `seed_everything` left the batches alone.
-FORMAT_VERSION, HEADER = 3, "# unfold config, format "
+FORMAT_VERSION, HEADER = 4, "# unfold config, format "
 MOST_BYTES, MOST_VALUES, MOST_NESTING = 2**20, 100_000, 32
 _SCIENTIFIC = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+")
 _PACKAGE = Path(__file__).parents[1]

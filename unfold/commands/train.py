@@ -5,6 +5,7 @@ import itertools
 import logging
 import os
 import re
+import shlex
 import signal
 import sys
 import warnings
@@ -49,9 +50,12 @@ examples:
   --data.scenario.antennas=32 --data.scenario.snr_db=0,30 --trainer.devices=2
   --data.file.path=h.mat --data.file.axes=sample,user,tx --data.file.noise=-100dBm
   --data.scenario.subcarriers=16 --data.group=4 --data.utility=proportional-fair
+  --config aged_band --report.skip=further,converged
   --resume runs/version_0
 """
 _CONFIG, _RESUME_FLAGS = "config.yaml", ("--resume", "--ckpt_path")
+_CHOICES = {"--config", "-c", "--task", "--model", "--model.init_from", "--model.solver"}
+_CHOICES |= {"--model.solver.class_path"}
 _TRAINER = {
     "max_steps": 600,
     "max_epochs": -1,
@@ -98,7 +102,8 @@ def run(arguments: list[str]) -> None:
             trainer.fit(command.model, command.datamodule, ckpt_path=checkpoint, weights_only=True)
         except (KeyboardInterrupt, SystemExit) as stop:
             if trainer.is_global_zero and (folder / LAST).exists():
-                print(f'Interrupted. Continue with: --resume "{folder}"', file=sys.stderr)
+                option = shlex.join(["--resume", str(folder)])
+                print(f"Interrupted. Continue with: {option}", file=sys.stderr)
             if isinstance(stop, SIGTERMException):  # which would exit as if it had succeeded
                 raise SystemExit(128 + signal.SIGTERM) from None
             # Lightning turns Ctrl-C into an exit status of 1.
@@ -138,6 +143,12 @@ class _Command(LightningCLI):
             default=[],
             help="More rows and curves: methods as for compare, checkpoints, or learned:rwmmse.",
         )
+        add(
+            "--report.skip",
+            type=list[str] | str,
+            default=[],
+            help="Rows to leave out, by role or by a part of their label: further,converged,rzf.",
+        )
         parser.add_lightning_class_args(self.model_class or Task, "model")
         parser.add_lightning_class_args(Channels, "data")
         parser.add_lightning_class_args(Trainer, "trainer")
@@ -173,8 +184,9 @@ class _Command(LightningCLI):
 
         given = config.callbacks or []
         callbacks = given if isinstance(given, list) else [given]
+        rows = self.config.report
         self.report = Report(
-            self.config.report.methods, name=self.config.name, settings=self._columns()
+            rows.methods, name=self.config.name, settings=self._columns(), skip=rows.skip
         )
         overrides["callbacks"] = [*callbacks, self.report]
         has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
@@ -298,7 +310,7 @@ def _parse(arguments: list[str]) -> _Command:
             task,
             Channels,
             trainer_class=_Trainer,
-            args=typed,
+            args=[*_default_loss(typed), *typed],
             run=False,
             save_config_callback=None,
             seed_everything_default=0,
@@ -309,6 +321,13 @@ def _parse(arguments: list[str]) -> _Command:
         raise argparse.ArgumentError(None, _plain_message(str(error))) from error
     command.typed = typed
     return command
+
+
+def _default_loss(typed: list[str]) -> list[str]:
+    """The default solver learns a rising curve. Any config, solver or task keeps `Task`'s loss."""
+    chosen = _CHOICES.intersection(argument.partition("=")[0] for argument in typed[1:])
+    default = typed[0] == "--model.solver=unfold.RWMMSE" and not chosen
+    return ["--model.loss=rising"] * default
 
 
 def _plain_message(message: str) -> str:

@@ -10,11 +10,12 @@ from unfold.downlink import Link, Uncertain
 from unfold.experiments.knowledge import is_shared
 from unfold.experiments.lineup import DEFAULT_DEPTH, distinct, further_rows, lineup
 from unfold.experiments.methods import Method, depth_of, is_per_antenna
-from unfold.experiments.output import Row, format_rows, with_interval
+from unfold.experiments.output import Row, format_rows, number, with_interval
 from unfold.experiments.scoring import (
     Curve,
     Objective,
     Scorer,
+    difference_cell,
     fairness_cells,
     iterations_to,
     leading_cells,
@@ -24,12 +25,14 @@ from unfold.utilities import describe
 
 MOST_ITERATIONS = 1000
 _MOST_ON_ESTIMATES = 64  # where more iterations only fit the error
+OPTIONAL_ROLES = ("accelerated", "converged", "baseline", "best known", "further")
 
 
 class Evaluation:
     """A model and its baselines on the same batches; a method runs when it is first asked for.
 
-    `draws` and `objective` are as for a `Scorer`.
+    `draws` and `objective` are as for a `Scorer`. `skip` drops baselines of the `OPTIONAL_ROLES`,
+    by their role or a part of their label.
     """
 
     def __init__(
@@ -39,6 +42,7 @@ class Evaluation:
         batches: Sequence[Batch],
         draws: Tensor | None = None,
         objective: Objective | None = None,
+        skip: Sequence[str] = (),
     ) -> None:
         self.model, self.per_antenna, first = model, is_per_antenna(model), batches[0]
         self.depth = depth_of(model) or DEFAULT_DEPTH
@@ -50,7 +54,10 @@ class Evaluation:
         usual = lineup([model], self.per_antenna, is_shared(first.estimate), converged=True)
         # The best fit to an estimate is no ceiling; the row with exact knowledge takes its role.
         usual = [method for method in usual if method.role != "best known" or not self.imperfect]
-        self.baselines = distinct([*usual, *further_rows(first, self.per_antenna)])
+        every = distinct([*usual, *further_rows(first, self.per_antenna)])
+        dropped = {entry: [m for m in every if self._names(entry.lower(), m)] for entry in skip}
+        self.baselines = [m for m in every if not any(m in some for some in dropped.values())]
+        self.unmatched = [x for x in skip if not dropped[x] and x.lower() not in OPTIONAL_ROLES]
         self.roles = {method.role: method for method in self.baselines}
         known = {*map(self.label, self.baselines)}
         self.baselines += [
@@ -58,7 +65,7 @@ class Evaluation:
             for method in distinct(extra)
             if self.label(method) not in known
         ]
-        self.classic, self.best = self.roles["classic"], self.roles["best known"]
+        self.classic, self.best = self.roles["classic"], self.roles.get("best known")
         self.untrained = self.roles.get("untrained", self.classic)
         # A black box has no untrained form that would be a fair reference.
         self.added = (
@@ -76,6 +83,10 @@ class Evaluation:
         if method.title and method.depth:
             return f"{method.title}, {method.depth} iterations"
         return method.title + method.note if method.title else method.label(self.per_antenna)
+
+    def _names(self, entry: str, method: Method) -> bool:
+        named = entry == method.role or entry in self.label(method).lower()
+        return named and method.role in OPTIONAL_ROLES
 
     @property
     def iterative(self) -> list[Method]:
@@ -124,7 +135,7 @@ class Evaluation:
         for method in self.methods:
             row = self.scorer.row(method, self.classic)
             row |= {"method": self.label(method), "reference": self.label(self.classic)}
-            row |= {"share": self.scorer.share(method, self.best)}
+            row |= {"share": self.best and self.scorer.share(method, self.best)}
             row |= {
                 "iterations_to_match": self.matches(method) if method in self.iterative else None
             }
@@ -149,12 +160,13 @@ class Evaluation:
 
     def tables(self) -> str:
         """Markdown, which reads well in a terminal too."""
+        shares = self.best and self.scorer.objective is None
         lines = [
             {
                 "method": row["method"],
                 **leading_cells(row, ".3f"),
-                "gain": with_interval(row["gain"], row["gain_ci95"], "+.3f"),
-                "of best known": None if self.scorer.objective else f"{row['share']:.2%}",
+                "gain": difference_cell(row, "+.3f", "gain"),
+                "of best known": f"{row['share']:.2%}" if shares else None,
                 **fairness_cells(row, ".3f"),
                 "parameters": row["parameters"],
                 "ms per channel": f"{1e3 * row['seconds_per_channel']:.3f}",
@@ -169,12 +181,17 @@ class Evaluation:
         notes = [
             f'Rates are in bit/s/Hz. The gain is over "{self.label(self.classic)}", with 95% '
             "intervals on paired differences.",
-            f'"Converged" uses momentum, for at most {self.scorer.stopping["max_iter"]} '
-            "iterations. Times include one evaluation of the rate.",
+            "Times include one evaluation of the rate.",
             "Iterations to match are those of one run, without further starts or a stream search.",
-            '"Best known" takes for each channel the better of the converged classic run and, '
-            "where it applies, UplinkAscent from several starts.",
         ]
+        if any(method.tests_convergence for method in self.baselines):
+            most = self.scorer.stopping["max_iter"]
+            notes.append(f'"Converged" uses momentum, for at most {most} iterations.')
+        if self.best:
+            notes.append(
+                '"Best known" takes for each channel the better of the converged classic run and, '
+                "where it applies, UplinkAscent from several starts."
+            )
         if self.imperfect:
             notes.append(
                 "All are scored on the true channel, and see what the model sees unless noted."
@@ -187,17 +204,19 @@ class Evaluation:
     def verdict(self) -> str:
         """The result in one sentence, which keeps apart what training and the algorithm add."""
 
+        mean = self.scorer.mean(self.learned)
+
         def gain(method: Method, reference: Method) -> str:
-            amount = with_interval(*self.scorer.difference(method, reference), "+.3f")
+            amount = with_interval(*self.scorer.difference(method, reference), "+.3f", mean)
             return f'{amount} to "{self.label(reference)}"'
 
-        own, value = self.untrained, f"{self.scorer.mean(self.learned):.3f}"
+        own, value = self.untrained, number(mean, ".3f")
         added = "Training added" if isinstance(self.model, Solver) else "Learning adds"
         added += f" {gain(self.learned, own)}"
         if own is not self.classic:
             added += f" (the algorithm adds {gain(own, self.classic)})"
         value = f"{value} bit/s/Hz" if self.scorer.by_sum_rate else f"an objective of {value}"
-        if self.scorer.objective is None:
+        if self.best and self.scorer.objective is None:
             ceiling = "the rate with exact knowledge" if self.imperfect else "the best known rate"
             value += f" ({self.scorer.share(self.learned, self.best):.2%} of {ceiling})"
         needs = f"{own.title} needs {self.needs(own)} iterations"

@@ -35,7 +35,8 @@ def rate_against_iteration(test: Evaluation, title: str) -> Figure:
     # The layers before the last may give up rate on purpose.
     if len(layers := test.curves[test.learned]) > 1:
         inner = list(layers), list(layers.values())
-        axes.plot(*inner, **_LEARNED, alpha=0.3, markersize=3, label="learned, inner layers")
+        alpha = 1 if inner[1] == sorted(inner[1]) else 0.3
+        axes.plot(*inner, **_LEARNED, alpha=alpha, markersize=3, label="learned, inner layers")
     for method in test.baselines:
         style: dict[str, Any] = {"color": "grey" if method.role == "converged" else next(colours)}
         if method in test.iterative:
@@ -71,6 +72,7 @@ def rate_against_snr(test: Evaluation, title: str) -> Figure:
         long = [replace(long[0], sees=centre, note=" on the centre")]
     elif is_shared(batches[0].estimate):
         long = [replace(long[0], sees=as_noise, note=", error as noise")]
+    long = long if test.best else []  # it stands for that row
     band = is_band(batches[0].link) or len(batches[0].link.batch_shape) > 1
     long += [m for m in test.baselines if m.tests_convergence and m.role == "extra"]
     points = []

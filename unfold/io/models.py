@@ -94,6 +94,17 @@ def describe(solver: nn.Module, settings: str | None) -> dict[str, Any]:
     return entry
 
 
+def adopt_state(checkpoint: dict[str, Any]) -> None:
+    """Give `KEY` the parameters of Lightning's `state_dict`, where there is one.
+
+    Weight averaging puts the validated weights there, while the solver holds those in training.
+    """
+    state, parameters = checkpoint.get("state_dict", {}), checkpoint[KEY].get("parameters", {})
+    for name in parameters:
+        for key in {f"solver.{name}", f"solver._orig_mod.{name}"} & state.keys():
+            parameters[name] = state[key].cpu() if isinstance(state[key], Tensor) else state[key]
+
+
 def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     """All that a checkpoint holds, once it is known to be whole and of a known version."""
     if not Path(path).is_file():
@@ -121,6 +132,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{FORMAT_VERSION}; upgrade unfold-precoding"
         )
     content[KEY].setdefault("networks", False)  # format 1 knew one transmitter only
+    adopt_state(content)  # before 0.4, the two could differ
     return content
 
 

@@ -6,6 +6,7 @@ the model and each of its main baselines is a run of its own: NAME/learned, NAME
 
 import math
 import os
+import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,12 @@ from torch.utils.tensorboard.summary import hparams
 
 from unfold.experiments.evaluation import Evaluation
 from unfold.experiments.methods import Method
+from unfold.solvers import UplinkAscent
 
 ADDRESS = "http://localhost:6006/?smoothing=0#timeseries"  # smoothing would bend the short curves
 _CURVE, _VALIDATION = "0 test against layer or iteration/", "1 validation/"
 _RUNS = ("classic", "accelerated", "untrained", "best known")
+_LEVELS = {"converged": "classic converged rate", "best known": "best known rate"}
 _DEPTHS_SHOWN = 5  # a longer curve would squeeze the model's layers against the axis
 
 
@@ -70,8 +73,9 @@ class Dashboard:
             "learned rate": mean(test.learned),
             test.added: mean(test.learned) - mean(test.untrained),
             "classic rate at equal depth": mean(test.classic),
-            "classic converged rate": mean(test.roles["converged"]),
-            "best known rate": mean(test.best),
+            **{
+                name: mean(test.roles[role]) for role, name in _LEVELS.items() if role in test.roles
+            },
             "classic iterations to match": math.inf if count is None else count,
         }
         if not test.scorer.by_sum_rate:
@@ -112,11 +116,15 @@ def _quantity(lineup: Evaluation) -> str:
 
 
 def _baselines(lineup: Evaluation) -> dict[str, Method]:
-    return {run: lineup.roles[run] for run in _RUNS if run in lineup.roles}
+    runs = {run: lineup.roles[run] for run in _RUNS if run in lineup.roles}
+    for method in lineup.iterative:
+        if method.role == "baseline" and isinstance(method.rule, UplinkAscent):
+            runs["untrained ascent"] = method
+    return runs
 
 
 def command(folder: Path) -> str:
     """What opens `folder`. The program beside this interpreter need not be on the PATH."""
     beside = os.path.join(os.path.dirname(sys.executable), "tensorboard")
-    program = beside if os.path.exists(beside) and " " not in beside else "tensorboard"
-    return f'{program} --logdir "{folder.absolute()}"'
+    program = beside if os.path.exists(beside) else "tensorboard"
+    return shlex.join([program, "--logdir", str(folder.absolute())])

@@ -46,6 +46,8 @@ class Exploration(Callback):
         solver = models.uncompiled(pl_module.get_submodule("solver"))
         if not isinstance(solver, Solver) or solver.controller is None:
             raise ValueError("Exploration needs a solver with learn=scalars or adaptive")
+        if getattr(pl_module, "loss", "last") != "last":
+            raise ValueError("Exploration judges the last layer alone; set model.loss=last")
         link, estimate, _ = as_batch(batch, trainer.precision)
         link, controller = link.flatten(), solver.controller
         trials = _draw_trials(link, self.layers, trainer.global_step)

@@ -1,7 +1,9 @@
 """The callback that measures a model against its baselines, during training and after it."""
 
 import copy
+import json
 import math
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +18,7 @@ from torch import Tensor, nn
 
 from unfold.channels import Batch
 from unfold.experiments import report_figures
-from unfold.experiments.evaluation import Evaluation
+from unfold.experiments.evaluation import OPTIONAL_ROLES, Evaluation
 from unfold.experiments.methods import depth_of, is_per_antenna, parse_any
 from unfold.experiments.output import save_figure, write_csv, write_text
 from unfold.io import models
@@ -40,6 +42,8 @@ class Report(Callback):
             Default: the trainer's log folder.
         name: heads the table and the figures.
         settings: more columns for TensorBoard's HParams.
+        skip: rows to leave out, which saves their time. Each entry is a role, as "further", or a
+            part of a label, as "converged". Text is split at its commas.
     """
 
     def __init__(
@@ -49,7 +53,10 @@ class Report(Callback):
         folder: str | Path | None = None,
         name: str | None = None,
         settings: dict[str, Any] | None = None,
+        skip: Sequence[str] = (),
     ) -> None:
+        parts = skip.split(",") if isinstance(skip, str) else skip
+        self.skip = [part.strip() for part in parts if part.strip()]
         self.methods = [*map(parse_any, [methods] if isinstance(methods, str) else methods)]
         self.test, self.folder, self.name, self.settings = test, folder, name, settings or {}
         self.text = ""
@@ -76,7 +83,7 @@ class Report(Callback):
         if not _validates_fully(trainer) or self._levels or dataloader_idx:
             return
         batch = as_batch(batch, trainer.precision)
-        self._lineup = Evaluation(self._model, self.methods, [batch], None, self._objective)
+        self._lineup = self._evaluation(self._model, [batch], None)
         count = batch.link.batch_shape.numel()  # a process's share of a batch may be empty
         sums = {
             self._lineup.label(m): count and count * self._lineup.scorer.mean(m)
@@ -117,7 +124,7 @@ class Report(Callback):
             return
         (model, path, weights), folder = self._chosen_model(trainer), self._folder
         batches, draws, split = self._test_channels(trainer)
-        test = Evaluation(model, self.methods, batches, draws, self._objective)
+        test = self._evaluation(model, batches, draws)
         test.run()
         columns = _columns(test, trainer)
         title = f"{_describe(model)} on {columns['Channels']}"
@@ -147,7 +154,8 @@ class Report(Callback):
         self._log_results(trainer, test, columns | self.settings)
         print(f"\n{self.text}\n\nRead it:  {(folder / 'report.md').absolute()}")
         if path:
-            print(f'Load it:  unfold.load("{path.absolute().as_posix()}")')
+            text = json.dumps(path.absolute().as_posix(), ensure_ascii=False)
+            print(f"Load it:  unfold.load({text})")
         # A folder that is the trainer's root has no sibling runs.
         alone = folder.absolute() == Path(trainer.default_root_dir).absolute() and not self.folder
         print(f"View it:  {dashboard.command(folder if alone else folder.absolute().parent)}")
@@ -157,6 +165,18 @@ class Report(Callback):
         if self._dashboard is not None:
             self._dashboard.close()
             self._dashboard = None
+
+    def _evaluation(
+        self, model: nn.Module, batches: list[Batch], draws: Tensor | None
+    ) -> Evaluation:
+        found = Evaluation(model, self.methods, batches, draws, self._objective, self.skip)
+        if found.unmatched and not self._sums:  # once; an error here could cost a trained run
+            warnings.warn(
+                f"report.skip has no effect for {', '.join(map(repr, found.unmatched))}; give a "
+                f"role ({', '.join(OPTIONAL_ROLES)}), or a part of such a row's label",
+                stacklevel=2,
+            )
+        return found
 
     def _chosen_model(self, trainer: Trainer) -> tuple[nn.Module, Path | None, str]:
         model = copy.deepcopy(self._model).to(trainer.strategy.root_device).eval()

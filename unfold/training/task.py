@@ -7,6 +7,8 @@ from typing import Any, Literal, Self
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.callbacks import StochasticWeightAveraging
+from lightning.pytorch.plugins import MixedPrecision
 from torch import Tensor, nn
 
 from unfold.channels import Batch
@@ -32,6 +34,7 @@ _WARM_UP_STEPS = 20
 _SCALARS_RATE, _NETWORK_RATE = 0.05, 0.003
 # For `balance`: the accelerated iterations that estimate a gap, and the least gap over the rate.
 _GAP_ITERATIONS, _LEAST_GAP = 24, 0.001
+_EVERY_LAYER = 0.2  # the share of the loss "rising" that is the mean over the layers
 
 
 class Task(LightningModule):
@@ -45,7 +48,9 @@ class Task(LightningModule):
             method's name, or the class path of your own; set its arguments as
             --model.solver.layers=8 or --model.solver.learn=adaptive.
         init_from: fine-tune this run or checkpoint, or a shipped model such as rwmmse, instead.
-        loss: maximise the objective of the last layer, or its mean over all layers.
+        loss: maximise the objective of the last layer; its mean over all layers; or, for a rising
+            curve, mostly the last layer's, less every fall from one layer to the next. The command
+            line takes "rising" if you give neither a config nor a solver.
         balance: divide each sample's rate by what the classic iteration has left to gain there,
             so that easy and hard samples of a mixed scenario count alike.
         learning_rate: Adam's peak rate, with cosine decay, for the per-layer scalars (0.05), or
@@ -61,7 +66,7 @@ class Task(LightningModule):
         self,
         solver: nn.Module,
         init_from: str | None = None,
-        loss: Literal["last", "all"] = "last",
+        loss: Literal["last", "all", "rising"] = "last",
         balance: bool = False,
         learning_rate: float | None = None,
         network_learning_rate: float | None = None,
@@ -73,9 +78,11 @@ class Task(LightningModule):
             raise TypeError(f"solver must be an nn.Module, as unfold.RWMMSE(); got {solver!r}")
         if not self.solver.training:  # as after `load`; Lightning would leave it so
             self.solver.train()
-        if loss != "last" and (loss != "all" or not hasattr(self.solver, "trajectory")):
+        if loss != "last" and (
+            loss not in ("all", "rising") or not hasattr(self.solver, "trajectory")
+        ):
             raise ValueError(
-                f'loss is "last", or "all" for a solver with a trajectory; got {loss!r}'
+                f'loss is "last", or "all" or "rising" for a solver with a trajectory; got {loss!r}'
             )
         if learning_rate is None:
             learning_rate = _SCALARS_RATE if self._groups()[0] else _NETWORK_RATE
@@ -88,7 +95,7 @@ class Task(LightningModule):
         self._trained_for = getattr(self.solver, "trained_for", None)
         self.learning_rate, self.network_learning_rate = learning_rate, network_learning_rate
         self.save_hyperparameters({"loss": loss, "balance": balance, **rates}, logger=False)
-        self.skipped_steps = torch.zeros((), dtype=torch.long)
+        self.skipped_steps, self._mixed_precision = torch.zeros((), dtype=torch.long), False
         self._snr_db = torch.tensor(transfer.trained_range(self.solver) or (math.inf, -math.inf))
         try:  # now, before a call can change the module's attributes
             self.solver_settings: str | None = models.settings(self.solver)
@@ -117,6 +124,19 @@ class Task(LightningModule):
         return check_shape(self.solver(link), link, self._name).to(link.channel.dtype)
 
     def setup(self, stage: str) -> None:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise ValueError(
+                "Apple's MPS is not supported: the solvers need complex factorisations and double "
+                'precision; use Trainer(accelerator="cpu"), or --trainer.accelerator=cpu'
+            )
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        if stage == "fit" and any(isinstance(x, StochasticWeightAveraging) for x in callbacks):
+            warnings.warn(
+                "StochasticWeightAveraging sets its average only after the last validation, so "
+                "the best checkpoint and its report do not hold it; use WeightAveraging",
+                stacklevel=2,
+            )
+        self._mixed_precision = isinstance(self.trainer.precision_plugin, MixedPrecision)
         # Lightning leaves complex parameters as they are, and never casts down.
         dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
         if dtype == torch.complex128 or isinstance(self.trainer.datamodule, Channels):  # type: ignore[attr-defined]
@@ -130,9 +150,10 @@ class Task(LightningModule):
             )
         self._snr_db = transfer.widened(self._snr_db, estimate)
         self._note(link, estimate)
-        layers = (
-            self.solver.trajectory(estimate)[1:] if self.loss == "all" else self(estimate)[None]
-        )
+        if self.loss == "last":
+            layers = self(estimate)[None]
+        else:  # the first layer may fall below the start
+            layers = self.solver.trajectory(estimate)[0 if self.loss == "rising" else 1 :]
         if self.own_objective is None:
             values = link.objective(layers)
         else:
@@ -143,7 +164,8 @@ class Task(LightningModule):
             rate = link.sum_rate(layers[-1].detach())
         # Not for the progress bar, which would fetch it from the device at every step.
         self.log("training_rate", rate.mean(), batch_size=count)
-        loss = -(values / self._gap(link, values[-1]) if self.balance else values).mean()
+        gains = _rising(values) if self.loss == "rising" else values
+        loss = -(gains / self._gap(link, values[-1]) if self.balance else gains).mean()
         if any(type(each).__name__ == "_LRCallback" for each in self.trainer.callbacks):  # type: ignore[attr-defined]
             # `lr_find` takes a negative loss for divergence. This has the same gradient and order.
             loss = loss - loss.detach() + loss.detach().double().asinh().exp().to(loss.dtype)
@@ -253,6 +275,7 @@ class Task(LightningModule):
         checkpoint[models.KEY] = models.describe(self.solver, self.solver_settings)
         checkpoint[models.KEY]["snr_db"] = transfer.as_range(self._snr_db.tolist())
         checkpoint[models.KEY]["trained_for"] = self._trained_for
+        models.adopt_state(checkpoint)
         checkpoint["skipped_steps"] = int(self.skipped_steps)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -276,7 +299,8 @@ class Task(LightningModule):
 
     @property
     def _fusable(self) -> bool:
-        return all(p.is_floating_point() and p.is_contiguous() for p in self.parameters())
+        plain = all(p.is_floating_point() and p.is_contiguous() for p in self.parameters())
+        return plain and not self._mixed_precision  # where Lightning cannot clip for a fused one
 
     def _groups(self) -> tuple[list[Tensor], list[Tensor]]:
         """A controller's per-layer scalars, and all other parameters."""
@@ -284,6 +308,12 @@ class Task(LightningModule):
         for name, parameter in self.named_parameters():
             groups[".scalars." not in name].append(parameter)
         return groups
+
+
+def _rising(values: Tensor) -> Tensor:
+    """What the loss "rising" maximises, from the objectives `[layers + 1, ...]`."""
+    falls = (values[:-1] - values[1:]).relu().sum(0)
+    return (1 - _EVERY_LAYER) * values[-1] + _EVERY_LAYER * values[1:].mean(0) - falls
 
 
 def _function(objective: str | Objective | None) -> Objective | None:
