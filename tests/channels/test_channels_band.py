@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -134,6 +135,32 @@ def test_3gpp_draws_are_seeded_and_leave_other_generators_alone(monkeypatch):
     assert_close(first.abs().square().mean((1, 3, 4)), torch.ones(3, 3))
 
 
+def test_3gpp_draws_in_threads_are_those_of_their_seeds():
+    needs("uma")
+
+    def draw(seed):
+        return Scenario("uma", **SMALL).draw(2, seed=seed).link.channel
+
+    with ThreadPoolExecutor(2) as pool:
+        found = list(pool.map(draw, range(4)))
+    assert all(torch.equal(channel, draw(seed)) for seed, channel in enumerate(found))
+
+
+def test_the_version_of_3gpp_is_pinned_and_can_be_chosen():
+    needs("uma")
+
+    def share_of_the_strongest_beam(**version):
+        scenario = Scenario("uma", 31, 40, 1, 1, **version)  # one line of one polarisation
+        beams = torch.fft.fft(scenario.draw(2).link.channel).abs().square()
+        return (beams.amax(-1) / beams.sum(-1)).median()
+
+    usual = share_of_the_strongest_beam()
+    assert usual == share_of_the_strongest_beam(spec_version=19.2)
+    assert usual > 1.2 * share_of_the_strongest_beam(spec_version="16.1")
+    sector = tr38901.Sector("uma", 1, 2, "linear", 3.5e9)
+    assert (sector.topology(4, 50, None)[0][..., 2] == 1.5).all()  # the height in the manual
+
+
 def test_without_sionna_the_error_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna.phy", None)
     monkeypatch.setattr(tr38901, "sionna", tr38901.sionna.__wrapped__)
@@ -150,6 +177,7 @@ def test_without_sionna_the_error_says_how_to_install_it(monkeypatch):
         ({"speed_kmh": 30}, "delay_ms"),
         ({"delay_spread_ns": -1}, "delay_spread_ns"),
         ({"carrier_ghz": 3.5e9}, "carrier_ghz"),
+        ({"spec_version": 17}, "spec_version must be among"),
         ({"pilots": 65}, "exceed antennas"),
         ({"pilots": 2, "transmitters": 2}, "single transmitter"),
         ({"model": "uma", "transmitters": 2}, "use the model urban"),

@@ -43,6 +43,22 @@ def test_draws_have_the_stated_mean_and_covariance(over_band):
         assert_close(rows.mH @ rows / rows.shape[2], want)
 
 
+@pytest.mark.parametrize("rank", [3, 64])
+def test_a_weak_link_keeps_its_variance_in_single_precision(rank):
+    gains = torch.tensor([1.0] * 8 + [1e-8] * 7 + [0])
+    rows = (gaussian(rank, 16) * gains.sqrt()).cfloat()
+    link, stated = Downlink(torch.zeros(1, 1, 16, dtype=torch.cfloat), 1.0), rows.mH @ rows
+    drawn = Uncertain(link, covariance=stated, draws=17).sample()
+    assert_close(drawn.abs().square().mean((0, 1, 2)), stated.diag().real, rtol=1e-4, atol=1e-20)
+
+
+def test_a_covariance_that_is_indefinite_by_rounding_gives_its_draws():
+    stated = torch.tensor([[1, 1e-7, 0], [1e-7, 0, 0], [0, 0, -1e-8]])
+    link = Downlink(torch.zeros(1, 1, 3, dtype=torch.cfloat), 1.0)
+    rows = Uncertain(link, covariance=stated, draws=4).sample().flatten(0, -2)
+    assert_close(rows.mH @ rows / 4, stated.cfloat(), rtol=0, atol=1e-5)
+
+
 def test_draws_are_normal_and_too_few_are_right_on_average():
     link = Downlink(torch.zeros(1, 2, 16, dtype=torch.complex128), 0.1)
     entries = torch.view_as_real(Uncertain(link, 2.0, draws=200).sample()).flatten()

@@ -42,14 +42,50 @@ def test_the_draws_miss_the_mean_by_as_much_as_the_truth_does(kind, group):
     )
 
 
-def test_over_a_band_aging_has_the_users_own_covariance():
+def test_over_a_band_aging_has_the_users_own_covariance_shrunk_towards_white():
     batch = draw(2, subcarriers=5, **AGING)
     old, rho = batch.observation.heard, batch.observation.correlation[:, 0, :, :, None]
     mean, _, covariance = posterior(batch, band=True)
     assert_close(mean, rho[:, None] * old)
     R = torch.einsum("bfknm,bfknj->bkmj", old.conj(), old) / 10
-    assert_close(covariance, (1 - rho.abs().square()) * R)
+    trace = torch.einsum("bkmm->bk", R).real[..., None, None]
+    taps = torch.fft.ifft(old, dim=1).abs().square().sum((-2, -1))
+    rows = 2 * (taps.sum(1).square() / taps.square().sum(1))[..., None, None]
+    white = trace / 8 * torch.eye(8)
+    share = (trace**2 / rows / (R - white).abs().square().sum((-2, -1), True)).clamp(max=1)
+    assert_close(covariance, (1 - rho.abs().square()) * (R + share * (white - R)))
     assert belief(batch, band=True).batch_shape == (2, 5)
+
+
+@pytest.mark.parametrize("more", [{}, {"pilots": 12}, {"transmitters": 2, "layout": "equal"}])
+def test_on_a_narrow_band_the_error_is_not_confined_to_the_old_rows(more):
+    options = {"subcarriers": 4, "speed_kmh": 25, "delay_ms": 2.5} | more
+    batch = unfold.Scenario("rayleigh", 16, 2, 1, 1, **options).draw(40)
+    mean, _, covariance = posterior(batch, band=True)
+    # Whitened by the stated covariance, the true error has unit power, unless that is singular.
+    error = (batch.link.channel - mean).movedim(1, 2).flatten(2, 3)
+    whitened = error @ torch.linalg.inv(torch.linalg.cholesky(covariance)).mH
+    assert 0.7 < whitened.abs().square().mean(-1).median() < 1.6
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e-2, 1, 1e2])
+@pytest.mark.parametrize("more", [{}, {"pilots": 3, "estimation_error_db": -10}])
+def test_a_prior_warns_of_channels_in_other_units(factor, more, recwarn):
+    scenario = unfold.Scenario("clustered", 8, 3, 1, 1, clusters=1, path_loss=False, **more)
+    rows = scenario.draw(100, split="train").link.channel * factor**0.5
+    prior = MixturePrior(8, 2).fit(rows, rounds=3, progress=False)
+    belief(scenario.draw(8), prior=prior, draws=2)
+    found = [str(each.message) for each in recwarn]
+    assert len(found) == (factor != 1)
+    assert all(("stronger" if factor < 1 else "weaker") in text for text in found)
+
+
+@pytest.mark.filterwarnings("error")
+def test_path_loss_and_fading_alone_bring_no_warning_of_the_units():
+    scenario = unfold.Scenario("clustered", 8, 2, 1, 1, clusters=1, estimation_error_db=-10)
+    prior = MixturePrior(8, 8).fit(scenario.draw(300, split="train").link.channel, progress=False)
+    for seed in range(30):
+        assert posterior(scenario.draw(1 + seed % 5, seed=seed), prior=prior).mean.any()
 
 
 @pytest.mark.parametrize("group", [None, 2])

@@ -1,62 +1,132 @@
 """Problems together with what a precoder is told of them; their SNR and estimation error."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils import _pytree
+from torch.utils.data._utils.collate import default_collate, default_collate_fn_map
 
 from unfold.channels import fading
 from unfold.channels.observation import Observation, mean_power, per_antenna
-from unfold.channels.serving import row_energies
-from unfold.downlink import Downlink
+from unfold.channels.serving import row_energies, serve
+from unfold.downlink import Downlink, Link, checks
+
+AnyLink = TypeVar("AnyLink", bound=Link)
 
 
-class Batch(NamedTuple):
-    """The true problems, and what the precoder is told of them."""
+class Batch:
+    """The true problems, and what the precoder is told of them.
 
-    link: Downlink
-    estimate: Downlink  # `link` itself, when the channel is known perfectly
-    # [B, K], the variance of each entry of the error; a mean over transmitters, by their power
-    error_power: Tensor | None = None
+    It unpacks into `link, estimate, error_power`, followed by the `observation` if it has one.
+
+    Args:
+        link: the true problems.
+        estimate: `link` itself, when the channel is known perfectly.
+        error_power: the variance of each entry of a white error, broadcast to `[..., K]`.
+        observation: what the estimate was made from; None if it is the channel plus the error.
+        variance: in place of `error_power`, one for each transmitter, `[..., K, T]`.
+        raw: if `estimate` is a belief, the estimate from which it was formed.
+    """
+
+    def __init__(
+        self,
+        link: Any,
+        estimate: Any,
+        error_power: checks.ArrayLike | None = None,
+        observation: Observation | None = None,
+        *,
+        variance: Tensor | None = None,
+        raw: Link | None = None,
+    ) -> None:
+        if error_power is not None:
+            if variance is not None:
+                raise TypeError("state the error as either error_power or variance, not both")
+            shape = estimate.noise.shape
+            white = checks.real_tensor("the error variance", error_power, shape, estimate.channel)
+            variance = white[..., None].expand(*shape, len(estimate.transmitters or [1]))
+        self.link: Downlink = link
+        self.estimate: Downlink = estimate
+        self.observation, self.variance, self.raw = observation, variance, raw
 
     @property
-    def observation(self) -> Observation | None:
-        """What the estimate was made from; None if it is the channel plus white error."""
-        return None
+    def error_power(self) -> Tensor | None:
+        """`[..., K]`, the mean of `variance` over the transmitters, by their present power."""
+        if self.variance is None:
+            return None
+        return mean_over_transmitters(self.estimate, self.variance)
 
     def at_snr(self, snr_db: Tensor | float, band: bool = False) -> "Batch":
         """The same channels, with the noise set by the paper's SNR; see `noise_for_snr`."""
         noise = noise_for_snr(self.link.channel, snr_db, self.link.transmitters, band)
-        link, estimate = self.link[...], self.estimate[...]
-        link.noise = estimate.noise = noise.expand_as(link.noise)
-        return self._replace(link=link, estimate=link if self.estimate is self.link else estimate)
+        return self.with_links(lambda link: changed(link, noise=noise.expand_as(link.noise)))
 
-    def map(self, change: Callable[[Any], Any]) -> "Batch":
-        """The batch with `change` applied to each part; a link stays its own estimate."""
+    def serve(self, serving: str | Sequence[int] | None) -> "Batch":
+        """`unfold.channels.serve` for all links alike. A rule sees only the estimate."""
+        chosen = None if serving is None else serve(self.estimate, serving).serving
+        return self if chosen is None else self.with_links(lambda x: changed(x, serving=chosen))
+
+    def replace(self, **parts: Any) -> "Batch":
+        """The batch with other values for some of the constructor's arguments."""
+        stated = {"variance": None} if "error_power" in parts else {}
+        return Batch(**vars(self) | stated | parts)
+
+    def with_links(self, change: Callable[[Any], Any]) -> "Batch":
+        """The batch with `change` applied to each link; a link stays its own estimate."""
         link = change(self.link)
         estimate = link if self.estimate is self.link else change(self.estimate)
-        rest = (None if part is None else change(part) for part in self[2:])
-        return type(self)(link, estimate, *rest)
+        raw = None if self.raw is None else change(self.raw)
+        return self.replace(link=link, estimate=estimate, raw=raw)
+
+    def map(self, change: Callable[[Any], Any]) -> "Batch":
+        """The batch with `change` applied to each part: its links and the rest."""
+        rest = {"observation": self.observation, "variance": self.variance}
+        rest = {name: change(part) for name, part in rest.items() if part is not None}
+        return self.with_links(change).replace(**rest)
 
     def to(self, device: torch.device) -> "Batch":
         return self.map(lambda part: part.to(device))
 
+    def pin_memory(self) -> "Batch":
+        return self.map(lambda x: (x.contiguous() if isinstance(x, Tensor) else x).pin_memory())
 
-class _Observed(NamedTuple):
-    link: Downlink
-    estimate: Downlink
-    error_power: Tensor
-    observation: Observation
+    def __iter__(self) -> Iterator[Any]:
+        yield from (self.link, self.estimate, self.error_power)
+        yield from filter(None, [self.observation])
+
+    def __len__(self) -> int:
+        return 3 + (self.observation is not None)
+
+    def __getitem__(self, index: Any) -> Any:
+        return tuple(self)[index]
+
+    def __repr__(self) -> str:
+        return f"Batch(link={self.link}, estimate={self.estimate})"
 
 
-class ObservedBatch(_Observed, Batch):  # type: ignore[misc]
-    """A `Batch` whose estimate is the conditional mean, given an old or partial observation.
+def _parts(batch: Batch) -> dict[str, Any]:
+    return {name: part for name, part in vars(batch).items() if part is not None}
 
-    It is a class of its own so that a plain `Batch` still unpacks into three.
-    """
+
+# Released programs use a Batch as a named tuple, which PyTorch stacks and maps by itself.
+ObservedBatch = Batch
+setattr(Batch, "_replace", Batch.replace)  # noqa: B010
+default_collate_fn_map[Batch] = lambda each, **_: Batch(**default_collate([*map(_parts, each)]))
+_pytree.register_pytree_node(
+    Batch, lambda batch: ([_parts(batch)], None), lambda parts, _: Batch(**next(iter(parts)))
+)
+
+
+def changed(link: AnyLink, **fields: Any) -> AnyLink:
+    """A copy of `link` in which these fields are assigned, and all others are kept."""
+    link = link[...]
+    for name, value in fields.items():
+        setattr(link, name, value)
+    return link
 
 
 def noise_for_snr(
@@ -89,9 +159,32 @@ def with_estimation_error(
 
     In a `band`, the mean is over the last batch axis too; `error_db` is then `[..., 1, 1]`.
     """
-    estimate = link[...]
-    estimate.channel, variances = _heard(link, link.channel, None, error_db, rng, band)
-    return Batch(link, estimate, mean_over_transmitters(link, variances))
+    heard, variance = _heard(link, link.channel, None, error_db, rng, band)
+    return Batch(link, changed(link, channel=heard), variance=variance)
+
+
+def with_estimate(
+    link: Downlink,
+    channel: Tensor | list[Tensor],
+    variance: float | Sequence[float] | None = None,
+    error_db: float | None = None,
+    band: bool = False,
+) -> Batch:
+    """`link` and an estimate of its channel, whose error may be stated.
+
+    That is a `variance` per entry, or `error_db` relative to the channel from each transmitter to
+    each user, whose power is then inferred from the estimate.
+    """
+    if variance is not None and error_db is not None:
+        raise ValueError("state the estimate's error either as a variance or in dB, not both")
+    estimate = changed(link, channel=checks.channel_tensor(channel)[0].to(link.channel))
+    if torch.equal(estimate.channel, link.channel):
+        warnings.warn("the estimate equals the true channel; check its variable", stacklevel=2)
+    if error_db is None:
+        return Batch(link, estimate, variance)
+    share = 1 / (1 + 10 ** (-error_db / 10))
+    levels = mean_power(estimate.channel, link.transmitters, band)
+    return Batch(link, estimate, variance=share * levels)
 
 
 def observed(
@@ -102,14 +195,13 @@ def observed(
     error_db: np.ndarray | float,
     rng: np.random.Generator,
     band: bool,
-) -> ObservedBatch:
+) -> Batch:
     """Estimate `link` from its `old` channel, heard through `pilots` `[M, L]` with white error."""
     heard, variances = _heard(link, old, pilots, error_db, rng, band)
     pilots = None if pilots is None else pilots.expand(*link.batch_shape, -1, -1)
     observation = Observation(heard, variances, correlation.expand_as(variances), pilots)
-    estimate = link[...]
-    estimate.channel, errors = observation.estimate(link.transmitters, band)
-    return ObservedBatch(link, estimate, mean_over_transmitters(link, errors), observation)
+    mean, errors = observation.estimate(link.transmitters, band)
+    return Batch(link, changed(link, channel=mean), None, observation, variance=errors)
 
 
 def _heard(
@@ -141,10 +233,10 @@ def mean_over_transmitters(link: Downlink, values: Tensor) -> Tensor:
 
 def error_as_noise(batch: Batch) -> Downlink:
     """The classic remedy for imperfect knowledge: the estimate, with its error counted as noise."""
-    link = batch.estimate[...]
-    if batch.error_power is not None:
-        link.noise = link.noise + batch.error_power * total_power(link)[..., None]
-    return link
+    link, error = batch.estimate, batch.error_power
+    if error is None:
+        return link[...]
+    return changed(link, noise=link.noise + error * total_power(link)[..., None])
 
 
 def total_power(link: Downlink) -> Tensor:

@@ -53,21 +53,21 @@ class Observation:
         """Takes `Tensor.to`'s call, as `Downlink.to` does."""
         probe = self.variance.new_empty(0).to(*args, **kwargs)
         dtype, later = checks.complex_dtype(probe.dtype), kwargs.get("non_blocking", False)
-        return self._map(
+        return self.map(
             lambda x: x.to(probe.device, dtype if x.is_complex() else real_dtype(dtype), later)
         )
 
     def pin_memory(self) -> "Observation":
-        return self._map(lambda tensor: tensor.contiguous().pin_memory())
+        return self.map(lambda tensor: tensor.contiguous().pin_memory())
 
     def flatten(self) -> "Observation":
-        return self._map(lambda tensor: tensor.reshape(-1, *tensor.shape[self.heard.ndim - 3 :]))
+        return self.map(lambda tensor: tensor.reshape(-1, *tensor.shape[self.heard.ndim - 3 :]))
 
     def __getitem__(self, index: Any) -> "Observation":
         index, axes = index if isinstance(index, tuple) else (index,), self.heard.ndim - 3
-        return self._map(lambda tensor: tensor[(*index, *[slice(None)] * (tensor.ndim - axes))])
+        return self.map(lambda tensor: tensor[(*index, *[slice(None)] * (tensor.ndim - axes))])
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "Observation":
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Observation":
         pilots = None if self.pilots is None else change(self.pilots)
         return Observation(
             change(self.heard), change(self.variance), change(self.correlation), pilots

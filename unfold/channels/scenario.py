@@ -6,13 +6,14 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from unfold.channels import fading, layouts, multipath, tr38901, urban
-from unfold.channels.batch import Batch, noise_for_snr, observed, with_estimation_error
+from unfold.channels.batch import Batch, changed, noise_for_snr, observed, with_estimation_error
 from unfold.channels.layouts import Positions
 from unfold.channels.multipath import Fading, Motion, Sampling
 from unfold.channels.observation import random_pilots
-from unfold.channels.serving import home_cells, parse_rule
+from unfold.channels.serving import home_cells, parse_rule, row_energies
 from unfold.downlink import Downlink, checks
 
 Split = Literal["train", "validation", "test"]
@@ -80,7 +81,8 @@ class Scenario:
             "scattered" (at random in a square, with wrap-around) or "equal" (unit mean gains).
             It replaces the path loss of `model`.
         serving: "own" (the user's cell; where scattered, the nearest transmitter), "strongest:N"
-            (by mean gain) or "all". Default: "all" where scattered, else "own".
+            (by mean gain, and among equals by the estimate) or "all". Default: "all" where
+            scattered, else "own".
         users_per_cell: makes K this many times T, in place of `users`.
         cross_gain_db: further gain of each link but that from the user's own transmitter.
         spacing_m: distance between neighbouring cells; where scattered, the square root of the
@@ -90,10 +92,12 @@ class Scenario:
         subcarrier_spacing_khz: between those that are drawn. Default: a resource block at 30 kHz.
         delay_spread_ns: RMS delay spread; for "urban", the users' median.
         path_loss: False gives every link a mean gain of 1, before `shadowing_db` and the like.
+            For "uma" and "umi" it scales each user's drawn channel to exactly that gain.
         speed_kmh: the users' speed; a range is drawn per user. It needs `delay_ms`.
         delay_ms: the time from measuring a channel to using it.
         carrier_ghz: for the Doppler shift, "uma" and "umi".
         pilots: measure only this many combinations of the antennas, with `estimation_error_db`.
+        spec_version: of TR 38.901, for "uma" and "umi": 19.2 or 16.1, whose angles spread more.
     """
 
     model: Model | list[Model] = "paper"
@@ -128,8 +132,10 @@ class Scenario:
     delay_ms: Range | None = None
     carrier_ghz: float = 3.5
     pilots: int | list[int] | None = None
+    spec_version: str | float = "19.2"
 
     def __post_init__(self) -> None:
+        self.spec_version = str(self.spec_version)  # which YAML reads as a number
         for name, most in _COUNTS.items():
             for value in self._options(name):
                 checks.check_count(name, value, 1, most)
@@ -161,7 +167,7 @@ class Scenario:
             raise ValueError("pilots needs a single transmitter; use estimation_error_db alone")
         if max(self._options("pilots"), default=0) > min(self._options("antennas")):
             raise ValueError(f"pilots ({self.pilots}) must not exceed antennas ({self.antennas})")
-        if set(self._options("model")) & set(tr38901.MODELS):
+        if self.standard:
             if several or self.layout is not None:
                 raise ValueError(
                     "the models uma and umi have one transmitter and their own layout; "
@@ -176,6 +182,12 @@ class Scenario:
         """Whether a list is chosen from, so that the samples of one batch are not independent."""
         lists = (field.name for field in fields(self) if "list[" in str(field.type))
         return any(len(set(self._options(name))) > 1 for name in lists)
+
+    @property
+    def standard(self) -> str | None:
+        """The document and version that define the model, if there is one."""
+        used = set(self._options("model")) & set(tr38901.MODELS)
+        return f"TR 38.901 V{self.spec_version}" if used else None
 
     def largest_shape(self) -> tuple[int, int, int]:
         """The largest K, N and M that a draw can have."""
@@ -216,7 +228,7 @@ class Scenario:
         weights = _choose(rng, self.weight_spread) ** rng.random((batch, users))
         sizes = [choice.antennas] * count if count > 1 else None
         snr_db = torch.from_numpy(_uniform(rng, self.snr_db, batch)[:, 0])
-        serving = _serving(choice.serving, own, gain_db, channel[0]) if sizes else None
+        rule, most = parse_rule(choice.serving if sizes else "all")
         link = Downlink(
             tensor,
             noise_for_snr(tensor, snr_db, sizes, band) if self.noise is None else self.noise,
@@ -224,19 +236,30 @@ class Scenario:
             streams=min(choice.streams, choice.user_antennas),
             weights=(weights / weights.mean(1, keepdims=True))[each],
             transmitters=sizes,
-            serving=None if serving is None else serving[each],
+            serving=own[each] if rule == "own" else None,
         )
+        rho = torch.from_numpy(correlation.reshape(gain_db.shape)[each]).to(link.channel.dtype)
+        drawn = self._estimated(rng, choice, link, times[-1], rho)
+        if rule != "strongest":
+            return drawn
+        serving = _strongest(most, gain_db, drawn.estimate)[each]
+        return drawn.with_links(lambda link: changed(link, serving=serving))
+
+    def _estimated(
+        self, rng: np.random.Generator, choice: _Choice, link: Downlink, old: Tensor, rho: Tensor
+    ) -> Batch:
+        """`link` with what is known of it; `rho` is its correlation with its `old` channel."""
         error_db: np.ndarray | float = -math.inf
+        pilots, band = None, choice.subcarriers is not None
         if self.estimation_error_db is not None:
-            error_db = _uniform(rng, self.estimation_error_db, batch)[each]
+            error_db = _uniform(rng, self.estimation_error_db, choice.batch)
+            error_db = error_db[:, None] if band else error_db
         if self.speed_kmh is None and choice.pilots is None:
             exact = self.estimation_error_db is None
             return Batch(link, link) if exact else with_estimation_error(link, error_db, rng, band)
-        pilots, dtype = None, link.channel.dtype
         if choice.pilots is not None:
-            pilots = torch.tensor(random_pilots(choice.antennas, choice.pilots), dtype=dtype)
-        rho = torch.from_numpy(correlation.reshape(gain_db.shape)[each]).to(dtype)
-        return observed(link, times[-1], rho, pilots, error_db, rng, band)
+            pilots = torch.tensor(random_pilots(choice.antennas, choice.pilots), dtype=rho.dtype)
+        return observed(link, old, rho, pilots, error_db, rng, band)
 
     def positions(
         self, batch: int, *, seed: int = 0, split: Split = "test", step: int = 0, rank: int = 0
@@ -303,8 +326,9 @@ class Scenario:
         if model in ("paper", "rayleigh"):
             return multipath.gaussian(rng, lambda rng: fading.rayleigh(rng, shape), at)
         if model in tr38901.MODELS:
-            carrier = self.carrier_ghz * 1e9
-            return tr38901.draw(rng, model, shape, choice.array, carrier, choice.path_loss, at)
+            carrier, version = self.carrier_ghz * 1e9, str(self.spec_version)
+            sector = tr38901.Sector(model, *shape[2:], choice.array, carrier, version)
+            return tr38901.draw(rng, sector, batch, links, choice.path_loss, at)
         sides = (1, 1)
         if model == "urban":
             sides = urban.polarisations(shape[2]), urban.polarisations(shape[3])
@@ -378,6 +402,7 @@ _NAMES = {
     "array": fading.ARRAYS,
     "layout": layouts.LAYOUTS,
     "path_loss": (True, False),
+    "spec_version": tr38901.VERSIONS,
 }
 _CHOICES = ("weight_spread", "subcarrier_spacing_khz")  # Their lists are no ranges.
 _BOUNDS = {
@@ -416,14 +441,10 @@ def _path_loss_db(kilometres: np.ndarray) -> np.ndarray:
     return 128.1 + 37.6 * np.log10(kilometres)
 
 
-def _serving(
-    rule: str, own: np.ndarray, gain_db: np.ndarray, channel: np.ndarray
-) -> np.ndarray | None:
-    name, count = parse_rule(rule)
-    if name != "strongest":
-        return own if name == "own" else None
-    # Among equal mean gains, the fading decides.
-    order = np.lexsort((-np.linalg.norm(channel, axis=(-2, -1)).sum(0), -gain_db))
+def _strongest(count: int, gain_db: np.ndarray, estimate: Downlink) -> np.ndarray:
+    """Who serves whom, `[B, K, T]`. Among equal mean gains, the estimated fading decides."""
+    norms = row_energies(estimate.channel, estimate.transmitters).sum(-2).sqrt().numpy()
+    order = np.lexsort((-(norms.sum(1) if norms.ndim > 3 else norms), -gain_db))
     return order.argsort() < count
 
 

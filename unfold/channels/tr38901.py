@@ -6,6 +6,7 @@ for every ray and every pair of antennas, which takes most of its time.
 """
 
 import functools
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -20,6 +21,8 @@ from unfold.channels.multipath import Fading, Motion, Sampling
 from unfold.channels.urban import polarisations
 
 MODELS = ("uma", "umi")
+VERSIONS = ("16.1", "19.2")
+_GENERATOR_LOCK = threading.RLock()  # Sionna has one generator for all threads.
 _USERS_AT_ONCE = 512  # Bounds the memory.
 # The two strongest clusters have three delays (table 7.5-5): each ray's, in cluster delay spreads.
 _SUBCLUSTER = np.array([0] * 8 + [1] * 4 + [2] * 4 + [1, 1, 0, 0])
@@ -42,27 +45,21 @@ def sionna() -> ModuleType:
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Seed Sionna's generator inside the block only."""
-    generator = sionna().config.torch_rng("cpu")
-    state = generator.get_state()
-    generator.manual_seed(seed)
-    try:
-        yield
-    finally:
-        generator.set_state(state)
+    """Seed Sionna's generator inside the block only, which threads enter in turn."""
+    with _GENERATOR_LOCK:
+        generator = sionna().config.torch_rng("cpu")
+        state = generator.get_state()
+        generator.manual_seed(seed)
+        try:
+            yield
+        finally:
+            generator.set_state(state)
 
 
 def draw(
-    rng: Generator,
-    model: str,
-    shape: tuple[int, int, int, int],
-    array: str,
-    carrier: float,
-    path_loss: bool,
-    at: Sampling,
+    rng: Generator, sector: "Sector", batch: int, users: int, path_loss: bool, at: Sampling
 ) -> Fading:
-    """`shape` is `[B, K, N, M]`. Without `path_loss`, each user has a mean gain of 1."""
-    batch, users = shape[:2]
+    """Without `path_loss`, each user's drawn channel is scaled to a mean gain of exactly 1."""
     step, parts = max(_USERS_AT_ONCE // users, 1), []
     with seeded(int(rng.integers(2**63))):
         for start in range(0, batch, step):
@@ -70,7 +67,6 @@ def draw(
             motion = at.motion and at.motion._replace(
                 phase=at.motion.phase[part], heading=at.motion.heading[part]
             )
-            sector = Sector(model, shape[2], shape[3], array, carrier)
             parts.append(sector.draw(size, users, at.frequencies, motion))
     channel = np.concatenate([part.channel for part in parts], 2).astype(complex)
     if not path_loss:
@@ -82,9 +78,15 @@ class Sector:
     """A base station with 38.901's antenna pattern, and users with omnidirectional antennas."""
 
     def __init__(
-        self, model: str, user_antennas: int, antennas: int, array: str, carrier: float
+        self,
+        model: str,
+        user_antennas: int,
+        antennas: int,
+        array: str,
+        carrier: float,
+        version: str = "19.2",
     ) -> None:
-        self.model, self.carrier = model, carrier
+        self.model, self.carrier, self.version = model, carrier, version
         self.options = {"precision": "single", "device": "cpu"}
         self.library = sionna().channel.tr38901
         self.user, self.user_pair = self._arrays(user_antennas, "linear", "omni")
@@ -95,7 +97,8 @@ class Sector:
     ) -> Fading:
         library = self.library
         kind = library.UMaScenario if self.model == "uma" else library.UMiScenario
-        scene = kind(self.carrier, "low", self.user, self.station, "downlink", **self.options)
+        options = self.options | {"spec_version": self.version}
+        scene = kind(self.carrier, "low", self.user, self.station, "downlink", **options)
         scene.set_topology(*self.topology(batch, users, motion))
         parameters, scatterers = library.LSPGenerator(scene), library.RaysGenerator(scene)
         parameters.topology_updated_callback()

@@ -2,23 +2,26 @@
 
 import argparse
 import dataclasses
+import hashlib
 import json
 import math
 import re
 import shlex
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from unfold.channels import Batch, Scenario, noise_for_snr, serve
+from unfold.channels import Batch, Scenario, noise_for_snr
+from unfold.channels.batch import changed
 from unfold.commands import problem
 from unfold.commands.options import check_output, count, items
 from unfold.commands.seeds import seed_groups
 from unfold.commands.settings import channel_setting
-from unfold.downlink import Downlink
+from unfold.downlink import Downlink, checks
 from unfold.experiments.compare import Comparison, draw, draw_cdf, table, write_tensorboard
-from unfold.experiments.knowledge import Posing
-from unfold.experiments.limits import check_samples
+from unfold.experiments.knowledge import DRAWS, Posing
+from unfold.experiments.limits import check_beliefs, check_samples
 from unfold.experiments.lineup import distinct, lineup
 from unfold.experiments.methods import load_method, parse_any, remedy
 from unfold.experiments.output import (
@@ -29,11 +32,20 @@ from unfold.experiments.output import (
     write_csv,
     write_text,
 )
+from unfold.io.channel_file import check_powers
 from unfold.io.channels import warn_if_absurd_snr
 from unfold.io.results import FORMAT_VERSION
 from unfold.io.units import parse_decibels
 
 _SCENARIO = {field.name: field for field in dataclasses.fields(Scenario)}
+# The options that take the place of a scenario's key.
+_OVERRIDES = {
+    "users": ["users"],
+    "streams": ["streams"],
+    "serving": ["serving"],
+    "power": ["power", "antenna_power"],
+    "weight_spread": ["weights"],
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -79,6 +91,9 @@ def run(args: argparse.Namespace) -> None:
     rows: list[Row] = []
     percentiles: list[Row] = []
     for point, batch in _points(args):
+        if batch.estimate is not batch.link:  # then some rows have draws in any case
+            most = posing._replace(draws=max(posing.draws or 0, DRAWS))
+            check_beliefs("--draws or --samples", batch, most, bool(posing.prior))
         found = comparison.run(point, posing(batch))
         rows, percentiles = rows + found[0], percentiles + found[1]
     swept = [args.sweep[0]] if args.sweep else []
@@ -158,33 +173,65 @@ def _points(args: argparse.Namespace) -> Iterator[tuple[Row, Batch]]:
     """The columns that name each point of the comparison, and its problems."""
     sweep = [{args.sweep[0]: value} for value in args.sweep[1]] if args.sweep else [{}]
     scenarios = [None if args.file else _scenario(args, swept) for swept in sweep]  # checks all
+    digests: dict[bytes, Row] = {}
     for swept, scenario in zip(sweep, scenarios, strict=True):
         batch = _synthetic(args, scenario) if scenario else _from_file(args)
         link, band = batch.link, bool(args.group or (scenario and scenario.subcarriers))
-        print(f"{args.file or 'synthetic'}: {problem.describe(link, args.group)}", flush=True)
+        source = (
+            f"synthetic, {scenario.standard}" if scenario and scenario.standard else "synthetic"
+        )
+        print(f"{args.file or source}: {problem.describe(link, args.group)}", flush=True)
+        if swept and (first := digests.setdefault(_digest(batch), swept)) is not swept:
+            ((key, value),) = swept.items()
+            warnings.warn(
+                f"{key}={value} gives the same problems as {key}={first[key]}, and so the same "
+                "rows; check that this model and the other settings use that key",
+                stacklevel=2,
+            )
         if _sets_snr(args):
             for snr in args.snr or (0.0, 10.0, 20.0, 30.0):
                 yield {"snr_db": snr} | swept, batch.at_snr(snr, band)
             continue
-        warn_if_absurd_snr(link)
+        if scenario:  # a file has been checked
+            warn_if_absurd_snr(link)
         levels = noise_for_snr(link.channel, 0.0, link.transmitters).log10() - link.noise.log10()
         if not (audible := link.channel.any(-1).any(-1)).any():
             raise ValueError("every channel is zero, so there is no SNR and nothing to compare")
         yield {"snr_db": round(10 * levels[audible].mean().item(), 2)} | swept, batch
 
 
+def _digest(batch: Batch) -> bytes:
+    """Of all that a method is given, and is scored on."""
+    link = batch.link
+    found = hashlib.sha256(repr((link.streams, link.transmitters)).encode())
+    for tensor in (*link.tensors().values(), batch.estimate.channel):
+        found.update(tensor.cpu().contiguous().numpy().data)
+    return found.digest()
+
+
 def _from_file(args: argparse.Namespace) -> Batch:
     if args.scenario or args.sweep:
         raise ValueError("give either a file, or --scenario and --sweep; not both")
-    batch = problem.read(args)
-    return batch.map(lambda part: part[: args.samples]) if batch.link.batch_shape else batch
+    batch, one_draw = problem.read(args)
+    batch = batch.map(lambda part: part[: args.samples]) if batch.link.batch_shape else batch
+    return batch.map(lambda part: part[None]) if one_draw else batch  # the axis of the intervals
 
 
 def _scenario(args: argparse.Namespace, swept: Row) -> Scenario:
-    if args.axes or args.variable or args.conjugate:
+    if args.transmitters:
+        raise ValueError("--transmitters describes a file; give --scenario transmitters=T")
+    if problem.given(args, *problem.FILE_OPTIONS):
         raise ValueError("--axes, --variable and --conjugate describe a file; put its name first")
-    if args.estimate or args.estimate_variable or problem.states_error(args):
+    if problem.given(args, *problem.ESTIMATE_OPTIONS):
         raise ValueError("--estimate belongs to a file; a scenario takes estimation_error_db=-10")
+    for key in swept:
+        rivals = [f"--{x.replace('_', '-')}" for x in problem.given(args, *_OVERRIDES.get(key, ()))]
+        if rivals or key in args.scenario:
+            raise ValueError(
+                f"{key} is both swept and set, by {[*rivals, '--scenario'][0]}; leave one out"
+            )
+    if args.weights and "weight_spread" in args.scenario:
+        warnings.warn("weight_spread is ignored: --weights sets the weights", stacklevel=2)
     # A value for each transmitter or user is no setting of a scenario, and is applied afterwards.
     flags = {
         "users": args.users,
@@ -192,15 +239,14 @@ def _scenario(args: argparse.Namespace, swept: Row) -> Scenario:
         "serving": None if _lists_serving(args) else args.serving,
     }
     given = args.scenario | {key: value for key, value in flags.items() if value is not None}
-    for key in swept:
-        if key in given or vars(args).get(key):
-            raise ValueError(f"{key} is both swept and set; leave one out")
     given |= swept
     if given.get("users") and given.get("users_per_cell"):
         raise ValueError("give either users, which counts all cells, or users_per_cell")
     if given.get("user_antennas") == 1:
         given.setdefault("streams", 1)
     scenario = Scenario(**given)
+    if scenario.standard and "spec_version" not in swept:  # so that the settings record it
+        args.scenario["spec_version"] = scenario.spec_version
     if args.group and not scenario.subcarriers:
         raise ValueError("--group needs a band; add --scenario subcarriers=16, or give a file")
     check_samples("--samples", args.samples or 100, scenario)
@@ -212,21 +258,21 @@ def _lists_serving(args: argparse.Namespace) -> bool:
 
 
 def _synthetic(args: argparse.Namespace, scenario: Scenario) -> Batch:
-    drawn = scenario.draw(args.samples or 100, seed=args.seed, split="test")
-    served = serve(drawn.link, args.serving) if _lists_serving(args) else drawn.link
-    defaults = {
-        key: getattr(served, key) for key in ("streams", "weights", "transmitters", "serving")
-    }
-    if "power" in args.scenario or args.power or not args.antenna_power:
-        defaults["power"] = drawn.link.power
-    noise = args.noise or scenario.noise or 1.0
+    batch = scenario.draw(args.samples or 100, seed=args.seed, split="test")
+    check_powers(args.power, batch.link.transmitters)
+    fields = problem.given(args, *problem.LINK_OPTIONS)
+    if streams := fields.pop("streams", None):
+        batch = batch.with_links(lambda link: _with_streams(link, streams))
+    batch = batch.with_links(lambda link: changed(link, **fields))
+    batch = batch.serve(args.serving) if _lists_serving(args) else batch
+    stated = bool("power" in args.scenario or args.power or not args.antenna_power)
+    return problem.on_device(args, batch, stated)
 
-    def remade(part: Any) -> Any:
-        if not isinstance(part, Downlink):
-            return part.to(args.device)
-        return problem.make_link(args, part.channel, noise, **defaults)
 
-    return drawn.map(remade)
+def _with_streams(link: Downlink, streams: int | list[int]) -> Downlink:
+    counts = checks.stream_counts(streams, link.user_antennas, link.channel.shape[-1])
+    layout = counts, link.user_antennas, link.transmitters, link.layout.cellular
+    return Downlink.assemble(link.tensors(), layout)
 
 
 def _setting(text: str) -> tuple[str, Any]:

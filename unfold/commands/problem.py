@@ -9,22 +9,24 @@ from importlib.metadata import version
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from unfold import utilities
 from unfold.channels import Batch
+from unfold.channels.batch import changed
 from unfold.channels.serving import RULES
 from unfold.commands.options import add_device, count, decibels, items, watts
 from unfold.downlink import Downlink
-from unfold.experiments.knowledge import DRAWS, Posing, with_estimate
+from unfold.experiments.knowledge import DRAWS, Posing
 from unfold.experiments.methods import LINEAR, NETWORKS, SOLVERS, Method
-from unfold.io.channels import Contents, read_contents
-from unfold.io.estimates import read_estimate
+from unfold.io.channel_file import ChannelFile
 from unfold.io.formats import READERS
 from unfold.io.models import load, shipped
 from unfold.priors import MixturePrior
 from unfold.solvers import Solver
 
+LINK_OPTIONS = ("noise", "power", "antenna_power", "streams", "weights")
+FILE_OPTIONS = ("axes", "variable", "conjugate", "transmitters")
+ESTIMATE_OPTIONS = ("estimate", "estimate_variable", "error_variance", "error_db")
 CHANNELS_HELP = f"channels: {', '.join(READERS)}"
 METHODS_HELP = (
     f"{', '.join(SOLVERS)}: to convergence, or add :N for N iterations, then :accelerated for "
@@ -81,7 +83,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--estimate", metavar="FILE", help="laid out as the channel file, which it may be")
     add("--estimate-variable", help="its array, if that is not named as the channel's")
     add("--error-variance", type=variances, help="of each entry's error: one, or one per user")
-    add("--error-db", type=decibels, help="instead: the error relative to each user's channel")
+    add("--error-db", type=decibels, help="instead: the error relative to each link's channel")
     add("--draws", type=count, help="give the methods a belief of this many draws")
     add("--prior", metavar="FILE", help="a saved MixturePrior for those draws")
 
@@ -139,27 +141,40 @@ def numbers(text: str) -> list[float]:
     return [float(item) for item in items(text)]
 
 
-def read(args: argparse.Namespace) -> Batch:
-    """The file's problems and their estimate; with a group, frequency is the last batch axis."""
-    sizes, band = args.transmitters, args.group is not None
-    options = {"users": args.users, "seed": args.seed, "conjugate": args.conjugate, "band": band}
-    options |= {"axes": args.axes, "transmitters": sizes[0] if sizes and len(sizes) == 1 else sizes}
-    truth = read_contents(args.file, variable=args.variable, **options)
+def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those of the options that were given; a list of one value stands for that value."""
+    found = {k: v for k in names if (v := vars(args)[k]) is not None and v is not False}
+    return {k: v[0] if isinstance(v, list) and len(v) == 1 else v for k, v in found.items()}
+
+
+def read(args: argparse.Namespace) -> tuple[Batch, bool]:
+    """The file's problems and their estimate; and whether all are subcarriers of one sample.
+
+    With a group, frequency is the last batch axis. The caller applies `--snr`.
+    """
+    options = given(args, "users", "serving", *LINK_OPTIONS, *FILE_OPTIONS, *ESTIMATE_OPTIONS)
+    file, band = (
+        ChannelFile(args.file, snr_db=None if args.noise else 0, **options),
+        bool(args.group),
+    )
+    truth = file.contents(args.seed, band)
     print(f"axes: {truth.summary}")
-    link = make_link(args, truth, args.noise or 1.0)
-    if not args.estimate and not args.estimate_variable:
-        if states_error(args):
-            raise ValueError(
-                "--error-variance and --error-db describe an estimate; give --estimate"
-            )
-        return Batch(link, link)
-    names = args.file, args.variable, args.estimate, args.estimate_variable
-    estimate = read_estimate(truth, *names, **options).channel
-    return with_estimate(link, estimate, args.error_variance, args.error_db, band)
+    return on_device(args, file.problems(truth, args.seed, band)), truth.one_draw
 
 
-def states_error(args: argparse.Namespace) -> bool:
-    return args.error_variance is not None or args.error_db is not None
+def on_device(args: argparse.Namespace, batch: Batch, power_is_given: bool = True) -> Batch:
+    """The batch as the commands run it: its power is what the antennas' budgets add up to."""
+    link = batch.link
+    totals = link.budget().total(link.antenna_power).reshape(link.power.shape)
+    differs = not torch.allclose(totals, link.power, rtol=1e-3, atol=0)
+    if differs and power_is_given:
+        warnings.warn(
+            "--antenna-power does not add up to --power; only the antennas' budgets are enforced",
+            stacklevel=2,
+        )
+    if differs or not power_is_given:  # What normalised methods should be designed for.
+        batch = batch.with_links(lambda link: changed(link, power=totals))
+    return batch.to(args.device)
 
 
 def posing(args: argparse.Namespace, models: Sequence[Method]) -> Posing:
@@ -177,38 +192,6 @@ def posing(args: argparse.Namespace, models: Sequence[Method]) -> Posing:
             note = f"on a belief; give it one with --draws {known['draws']}"
             warnings.warn(f"{model.name} was trained {note}", stacklevel=2)
     return found
-
-
-def make_link(
-    args: argparse.Namespace, channel: Contents | Tensor, noise: Any, **defaults: Any
-) -> Downlink:
-    """The link that the options describe; `--serving` applies to what `read` gave."""
-    given = {k: vars(args)[k] for k in ("power", "streams", "weights", "antenna_power")}
-    given = {k: v for k, v in given.items() if v is not None} | {"noise": noise}
-    given = {k: v[0] if isinstance(v, list) and len(v) == 1 else v for k, v in given.items()}
-    if isinstance(channel, Contents):
-        given |= {"channel": channel.channel, "transmitters": channel.transmitters}
-    elif args.transmitters:
-        raise ValueError("--transmitters describes a file; give --scenario transmitters=T")
-    else:
-        given["channel"] = channel
-    options = defaults | given
-    count = len(options.get("transmitters") or [1])
-    if isinstance(args.power, list) and len(args.power) != count:
-        raise ValueError(
-            f"--power has {len(args.power)} values for {count} transmitters; give one, or one for "
-            "each of a bs axis or of --transmitters. --antenna-power takes one per antenna"
-        )
-    link = Downlink(**options)
-    link = channel.serve(link, args.serving) if isinstance(channel, Contents) else link
-    totals = link.budget().total(link.antenna_power).reshape(link.power.shape)
-    if not torch.allclose(totals, link.power, rtol=1e-3, atol=0):
-        warnings.warn(
-            "--antenna-power does not add up to --power; only the antennas' budgets are enforced",
-            stacklevel=2,
-        )
-        link.power = totals  # What normalised methods should be designed for.
-    return link.to(args.device)
 
 
 def stopping(args: argparse.Namespace) -> dict[str, Any]:

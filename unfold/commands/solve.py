@@ -12,10 +12,10 @@ from unfold.commands.options import check_output, decibels
 from unfold.downlink import Link, Wideband
 from unfold.experiments import knowledge
 from unfold.experiments.knowledge import Posing
+from unfold.experiments.limits import check_beliefs
 from unfold.experiments.methods import Ceiling, Method, load_method, parse_method, remedy
 from unfold.experiments.output import number
 from unfold.experiments.scoring import measures
-from unfold.io.channels import warn_if_absurd_snr
 from unfold.io.results import check_format, write_result
 from unfold.solvers import Solver, UplinkAscent
 
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
     default = "dual-papc" if args.antenna_power else "rwmmse"
     method = load_method(args.model) if args.model else parse_method(args.method or default)
     per_antenna = method.per_antenna or args.antenna_power is not None
-    batch, posing = problem.read(args), problem.posing(args, [method])
+    (batch, _), posing = problem.read(args), problem.posing(args, [method])
     if args.snr is not None:
         batch = batch.at_snr(args.snr, band=args.group is not None)
     flat, (seen, link, told) = batch.link, _posed(batch, posing, method)
@@ -57,8 +57,6 @@ def run(args: argparse.Namespace) -> None:
         check_output(out, args.overwrite)
     print(f"{args.file}: {problem.describe(flat, args.group)}")
     print(f"convention: {_CONVENTIONS[args.conjugate]}", flush=True)
-    if args.noise:
-        warn_if_absurd_snr(flat)
 
     method.outputs = {} if out else None
     solution = method.run(seen, per_antenna, problem.stopping(args), progress=True)
@@ -118,15 +116,16 @@ def run(args: argparse.Namespace) -> None:
 def _posed(batch: Batch, posing: Posing, method: Method) -> tuple[Link, Link, str]:
     """What the method sees, the true problems, and in words how the two differ."""
     takes_draws = isinstance(method.rule, Solver) and not isinstance(method.rule, UplinkAscent)
-    if batch.error_power is not None and takes_draws:
+    if batch.variance is not None and takes_draws:
         posing = posing._replace(draws=posing.draws or knowledge.DRAWS)
+    check_beliefs("--draws, or split the file", batch, posing, bool(posing.prior))
     batch = posing(batch)
     if method.sees(batch) is batch.link:
         return batch.link, batch.link, ""
     if posing.draws:
         filtered = ", after wiener" * bool(posing.group and not posing.prior)
         return batch.estimate, batch.link, f"{posing.draws} draws around the estimate{filtered}"
-    if batch.error_power is not None:
+    if batch.variance is not None:
         return knowledge.as_noise(batch), batch.link, "the estimate, its error counted as noise"
     return batch.estimate, batch.link, "the estimate, taken as true (see --error-variance)"
 

@@ -31,8 +31,8 @@ class Uncertain(Link):
         estimate: a `Downlink` or a `Wideband` that holds the channel's conditional mean.
         variance: of each entry of `E`, broadcast to `[..., K]`.
         covariance: instead, `E[e^H e]` of each row `e` of `E`, broadcast to `[..., K, M, M]`.
-        draws: how many. They are differentiable. Their mean is the estimate, and their covariance
-            is exactly the stated one if `(draws - 1) N >= M`.
+        draws: how many. They are differentiable. The mean of two or more is the estimate, and
+            their covariance is exactly the stated one if `(draws - 1) N >= M`.
         seed: of the standard normal numbers, which all samples share, whatever their batch.
 
     Example:
@@ -314,15 +314,18 @@ def _checked_covariance(covariance: ArrayLike, estimate: Link) -> Tensor:
 def _root(covariance: Tensor) -> Tensor:
     """`L` with `L L^H = covariance`, which may be singular, and indefinite by rounding."""
     wide = covariance.to(torch.complex128)
-    size = wide.shape[-1]
-    level = wide.diagonal(0, -2, -1).real.amax(-1)[..., None, None]
-    wide, eye = (wide + wide.mH) / (2 * or_one(level)), identity(size, wide)
+    size, variances = wide.shape[-1], wide.diagonal(0, -2, -1).real.clamp(min=0)
+    level = variances.amax(-1, keepdim=True)
+    wide, shares = (wide + wide.mH) / (2 * or_one(level)[..., None]), variances / or_one(level)
     least = 4 * torch.finfo(covariance.dtype).eps * size
-    failed = torch.linalg.cholesky_ex(wide.detach() + least * eye).info > 0
-    loading = (least + 2e-5 * size**0.5 * failed.double())[..., None, None]
-    return (torch.linalg.cholesky_ex(wide + loading * eye).L * safe_sqrt(level)).to(
-        covariance.dtype
-    )
+    # Each antenna is loaded in proportion to its own variance, so that a weak link keeps its
+    # error; and in proportion to the largest only where rounding calls for that.
+    loading = least * shares.detach().clamp(min=1e-30)
+    for more in (least, least + 2e-5 * size**0.5):
+        failed = torch.linalg.cholesky_ex(wide.detach() + loading.diag_embed()).info > 0
+        loading = loading.masked_fill(failed[..., None], more)
+    root = torch.linalg.cholesky_ex(wide + loading.diag_embed()).L
+    return (root * safe_sqrt(level)[..., None]).to(covariance.dtype)
 
 
 def _normal(

@@ -1,33 +1,16 @@
 """What a method is told of a batch. The views here read its true channel only if they say so."""
 
-import warnings
-from collections.abc import Sequence
 from typing import Any, NamedTuple
-
-import torch
-from torch import Tensor
 
 from unfold import priors
 from unfold.channels import Batch, error_as_noise
-from unfold.channels.batch import ObservedBatch
-from unfold.channels.observation import Observation, mean_power
-from unfold.downlink import Downlink, Link, Uncertain, Wideband, checks
+from unfold.channels.observation import mean_power
+from unfold.downlink import Downlink, Link, Uncertain, Wideband
 from unfold.priors import MixturePrior
+from unfold.priors.beliefs import unfiltered_belief
 from unfold.utilities import RateFunction
 
 DRAWS = 32
-
-
-class _Believed(NamedTuple):
-    link: Link
-    estimate: Uncertain
-    error_power: Tensor
-    observation: Observation | None
-    raw: Link  # the estimate from which the belief was formed
-
-
-class BelievedBatch(_Believed, Batch):  # type: ignore[misc]
-    """A `Batch` whose methods are given a belief."""
 
 
 class Posing(NamedTuple):
@@ -45,46 +28,18 @@ class Posing(NamedTuple):
 
     def __call__(self, batch: Batch, seed: int = 0) -> Batch:
         if self.utility is not None:
-            batch = _with_links(batch, lambda link: link.with_utility(self.utility))
-        posed = _with_links(batch, lambda x: Wideband(x, self.group)) if self.group else batch
+            batch = batch.with_links(lambda link: link.with_utility(self.utility))
+        group = self.group
+        posed = batch.with_links(lambda link: Wideband(link, group)) if group else batch
         if not self.draws:
             return posed
-        if batch.error_power is None:
+        if batch.variance is None:
             raise ValueError(
                 "draws need an estimate whose error is known: a scenario's estimation_error_db, "
                 "speed_kmh or pilots, or a file's estimate with its error variance"
             )
-        belief = priors.belief(batch, self.group, prior=self.prior, draws=self.draws, seed=seed)
-        return BelievedBatch(
-            posed.link, belief, batch.error_power, batch.observation, posed.estimate
-        )
-
-
-def with_estimate(
-    link: Downlink,
-    channel: Tensor | list[Tensor],
-    variance: float | Sequence[float] | None = None,
-    error_db: float | None = None,
-    band: bool = False,
-) -> Batch:
-    """`link` and an estimate of its channel, whose error may be stated.
-
-    That is a `variance` per entry, or `error_db` relative to each user's channel, whose power is
-    then inferred from the estimate.
-    """
-    if variance is not None and error_db is not None:
-        raise ValueError("state the estimate's error either as a variance or in dB, not both")
-    estimate = link[...]
-    estimate.channel = checks.channel_tensor(channel)[0].to(link.channel)
-    if torch.equal(estimate.channel, link.channel):
-        warnings.warn("the estimate equals the true channel; check its variable", stacklevel=2)
-    if error_db is not None:
-        share = 1 / (1 + 10 ** (-error_db / 10))
-        return Batch(link, estimate, share * mean_power(estimate.channel, None, band)[..., 0])
-    if variance is None:
-        return Batch(link, estimate)
-    stated = checks.real_tensor("the error variance", variance, link.noise.shape, link.channel)
-    return Batch(link, estimate, stated)
+        belief = priors.belief(batch, group, prior=self.prior, draws=self.draws, seed=seed)
+        return posed.replace(estimate=belief, raw=posed.estimate)
 
 
 def paired(estimate: Link, truth: Link) -> Batch:
@@ -104,19 +59,24 @@ def paired(estimate: Link, truth: Link) -> Batch:
         )
     if (utility := truth.utility or estimate.utility) is not None:
         estimate, truth = estimate.with_utility(utility), truth.with_utility(utility)
-    return Batch._make([truth, estimate, None])
+    return Batch(truth, estimate)
 
 
 def is_band(link: Link) -> bool:
-    return isinstance(link.estimate if isinstance(link, Uncertain) else link, Wideband)
+    return len(link.precoder_shape) > 2
 
 
 def is_shared(link: Link) -> bool:
     return isinstance(link, Uncertain) or (isinstance(link, Wideband) and link.group > 1)
 
 
+def draws_of(link: Link) -> int:
+    """How many channels a solver makes of each one that `link` holds."""
+    return link.draws if isinstance(link, Uncertain) else 1
+
+
 def states_error(batch: Batch) -> bool:
-    return batch.error_power is not None or isinstance(batch.estimate, Uncertain)
+    return batch.variance is not None or isinstance(batch.estimate, Uncertain)
 
 
 def given(batch: Batch) -> Link:
@@ -130,10 +90,8 @@ def exact(batch: Batch) -> Link:
 
 def as_true(batch: Batch) -> Link:
     """The estimate, and nothing of its error."""
-    if isinstance(batch, BelievedBatch):
-        raw = batch.raw[...]
-        raw.noise = batch.estimate.noise  # which `at_snr` may have changed
-        return raw
+    if batch.raw is not None:
+        return batch.raw
     return batch.estimate.estimate if isinstance(batch.estimate, Uncertain) else batch.estimate
 
 
@@ -145,49 +103,39 @@ def centre(batch: Batch) -> Link:
 
 def as_noise(batch: Batch) -> Link:
     """The estimate, with its error counted as noise. An unstated error is read off the truth."""
-    return _like(batch, error_as_noise(_flat(batch)))
+    link, band = error_as_noise(_flat(batch)), batch.link
+    return Wideband(link, band.group, pooled=band.pooled) if isinstance(band, Wideband) else link
 
 
 def over_draws(batch: Batch) -> Link:
-    """A belief from white errors, or the given one. An unstated error is read off the truth."""
-    if isinstance(belief := batch.estimate, Uncertain):
+    """A belief for independent entries, whichever belief the other methods are given; or the one
+    of a loader, which states no other error. An unstated error is read off the truth."""
+    if batch.raw is None and isinstance(belief := batch.estimate, Uncertain):
         if belief.deviations is not None or belief.draws >= DRAWS:
             return belief
         return Uncertain(
             belief.estimate, belief.variance, covariance=belief.covariance, draws=DRAWS
         )
-    if not is_band(belief):
-        return priors.belief(_flat(batch), draws=DRAWS)
-    estimate = (flat := _flat(batch)).estimate[...]
-    estimate.channel, variance, _ = priors.posterior(flat)
-    return Uncertain(_like(batch, estimate), variance.mean(-2), draws=DRAWS)
+    if isinstance(band := batch.link, Wideband):
+        return unfiltered_belief(_flat(batch), band.group, band.pooled, DRAWS)
+    return priors.belief(_flat(batch), draws=DRAWS)
 
 
 def after_wiener(batch: Batch) -> Link:
     """A belief that learns each user's covariance from the band, as `over_draws` does not."""
-    band: Any = as_true(batch)
+    band: Any = batch.link
     return priors.belief(_flat(batch), band.group, pooled=band.pooled, draws=DRAWS)
 
 
 def _flat(batch: Batch) -> Batch:
     """The batch without band or belief, and with the variance of its error."""
-    links: tuple[Any, Any] = batch.link, as_true(batch)
-    link, estimate = (x.link if isinstance(x, Wideband) else x for x in links)
-    variance, band = batch.error_power, is_band(batch.link)
-    if variance is None and isinstance(belief := batch.estimate, Uncertain):
+    flat = batch.replace(estimate=as_true(batch), raw=None)
+    flat = flat.with_links(lambda band: band.link) if is_band(batch.link) else flat
+    if batch.variance is not None:
+        return flat
+    transmitters = batch.link.transmitters
+    if isinstance(belief := batch.estimate, Uncertain):
         errors = belief.sample() - belief.channel.unsqueeze(-4)
-        variance = mean_power(errors, None, False)[..., 0].mean(-2)
-    elif variance is None:
-        variance = mean_power(estimate.channel - link.channel, None, band)[..., 0]
-    if batch.observation is None:
-        return Batch(link, estimate, variance)
-    return ObservedBatch(link, estimate, variance, batch.observation)
-
-
-def _like(batch: Batch, link: Downlink) -> Downlink | Wideband:
-    band = batch.link
-    return Wideband(link, band.group, pooled=band.pooled) if isinstance(band, Wideband) else link
-
-
-def _with_links(batch: Batch, change: Any) -> Batch:
-    return batch.map(lambda part: change(part) if isinstance(part, Downlink) else part)
+        return flat.replace(variance=mean_power(errors, transmitters, False).mean(-3))
+    errors = flat.estimate.channel - flat.link.channel
+    return flat.replace(variance=mean_power(errors, transmitters, is_band(batch.link)))

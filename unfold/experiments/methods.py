@@ -16,7 +16,7 @@ from tqdm import tqdm
 from unfold import baselines, linear, solvers
 from unfold.channels import Batch
 from unfold.downlink import Link, checks
-from unfold.experiments.knowledge import exact, given, is_shared
+from unfold.experiments.knowledge import draws_of, exact, given, is_shared
 from unfold.io import models
 from unfold.solvers import Solution, Solver
 from unfold.solvers.uplink.selection import near_full_load
@@ -109,7 +109,7 @@ class Method:
         # A user's module may pool over further axes, such as subcarriers, so it keeps them.
         whole = link.flatten() if is_ours(self.rule) or not link.batch_shape else link
         rows, antennas = link.channel.shape[-3:-1].numel(), link.channel.shape[-1]
-        each = whole.channel.shape[1:-3].numel() * rows * (rows + antennas)
+        each = whole.channel.shape[1:-3].numel() * draws_of(link) * rows * (rows + antennas)
         size, results = max(_CHUNK_ENTRIES // each, 1), {}
         wanted = self.outputs is not None and isinstance(self.rule, Solver)
         wanted = wanted and bool(self.rule.outputs(whole[:1]))  # type: ignore[attr-defined]

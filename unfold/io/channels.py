@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.channels import serve
+from unfold.channels import Batch
 from unfold.downlink import Downlink, checks
 from unfold.io import presets
 from unfold.io.assembly import assemble
@@ -45,9 +45,10 @@ class Contents(NamedTuple):
     summary: str  # What each axis was taken for.
     shapes: list[list[int]]  # Of the channel, or of each user's, before any draw from a pool.
     groups: Tensor | None  # [groups, K], the users that were drawn from it.
+    one_draw: bool  # Whether the only batch axes are the subcarriers of a single sample.
 
-    def serve(self, link: Downlink, serving: str | Sequence[int] | None) -> Downlink:
-        """`unfold.channels.serve`, once it is sure that the file's cells fit the transmitters."""
+    def serve(self, batch: Batch, serving: str | Sequence[int] | None) -> Batch:
+        """`Batch.serve`, once it is sure that the file's cells fit the transmitters."""
         count = len(self.transmitters or [1])
         if self.cells > 1 == count:
             warnings.warn(
@@ -60,7 +61,9 @@ class Contents(NamedTuple):
                 f"serving own needs a transmitter for each cell, but there are {count} for "
                 f"{self.cells} cells; list each user's transmitter instead, as 0,0,1"
             )
-        return serve(link, serving)
+        if self.one_draw and serving is not None:  # whose subcarriers share their association
+            return batch.map(lambda part: part[None]).serve(serving).map(lambda part: part[0])
+        return batch.serve(serving)
 
 
 def read_channels(
@@ -183,9 +186,9 @@ def read_contents(
             channel = channel.movedim(-3, 0)[groups].movedim(1, -3).contiguous()
         elif band and "sample" not in layout.names:
             channel = [x[None] for x in channel] if isinstance(channel, list) else channel[None]
-    return Contents(
-        channel, stations if len(stations) > 1 else None, cells, summary, shapes, groups
-    )
+    one_draw = {"subcarrier"} == {"subcarrier", "sample"} & {*layout.names} and not (band or users)
+    several = stations if len(stations) > 1 else None
+    return Contents(channel, several, cells, summary, shapes, groups, one_draw)
 
 
 def warn_if_absurd_snr(link: Downlink) -> None:

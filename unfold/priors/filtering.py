@@ -5,7 +5,7 @@ from torch import Tensor
 
 from unfold.downlink import checks
 from unfold.downlink.checks import ArrayLike
-from unfold.numerics.linalg import eigh, or_one, safe_sqrt
+from unfold.numerics.linalg import eigh, energy, identity, or_one, safe_sqrt
 
 
 def wiener(noisy: ArrayLike, variance: ArrayLike) -> tuple[Tensor, Tensor]:
@@ -56,6 +56,24 @@ def row_covariance(band: Tensor) -> Tensor:
     """The mean `[..., K, M, M]` of `h^H h` over each user's rows in `[..., F, K, N, M]`."""
     rows = band.transpose(-4, -3).flatten(-3, -2)
     return rows.mH @ rows / _live_rows(band)[..., None, None]
+
+
+def shrunk_covariance(band: Tensor) -> Tensor:
+    """`row_covariance`, moved towards white by as much as its rows leave in doubt.
+
+        (1 - s) R + s W,    W = tr(R) I / M,    s = min(1, tr(R)^2 / (n |R - W|^2))
+
+    This is Ledoit and Wolf's rule for n independent Gaussian rows. Neighbouring subcarriers are
+    alike, so n counts the delay taps that the band resolves, times the user's antennas.
+    """
+    gram, antennas = row_covariance(band), (band != 0).any(-1).any(-3).sum(-1).clamp(min=1)
+    level = gram.diagonal(0, -2, -1).real.mean(-1)[..., None, None]
+    unit, eye = gram / or_one(level), identity(band.shape[-1], gram)
+    profile = energy(torch.fft.fft(band, dim=-4), (-2, -1))[..., 0, 0]  # [..., taps, K]
+    profile = profile / or_one(profile.sum(-2, keepdim=True))
+    doubt = (profile.square().sum(-2) / antennas)[..., None, None] * band.shape[-1] ** 2
+    share = doubt / or_one(torch.maximum(doubt, energy(unit - eye, (-2, -1))))
+    return (1 - share) * gram + share * level * eye
 
 
 def _live_rows(band: Tensor) -> Tensor:

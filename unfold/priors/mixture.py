@@ -1,6 +1,7 @@
 """A site's channels as a mixture of Gaussians, whose posterior is such a mixture too."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
@@ -11,7 +12,7 @@ from tqdm import tqdm
 from unfold.downlink import checks
 from unfold.downlink.checks import ArrayLike
 from unfold.numerics import tracing
-from unfold.numerics.linalg import identity, lifted, safe_sqrt
+from unfold.numerics.linalg import identity, lifted, or_one, safe_sqrt
 
 _CHUNK_ENTRIES = 2**21
 _FLOOR = 3e-4  # of a component's mean eigenvalue; it keeps the likelihood bounded
@@ -36,7 +37,7 @@ class MixturePrior(nn.Module):
         probability ~ w_c CN(y; 0, S_c),    mean y S_c^-1 X^H C_c.
 
     Rows are taken as independent, also those of one user. The prior learns their scale too, so
-    fit it to channels in the units in which they will be heard.
+    fit it to channels in the units in which they will be heard; it warns of others.
 
     Args:
         antennas: M.
@@ -251,7 +252,32 @@ class MixturePrior(nn.Module):
         rows = heard.reshape(users[:-1].numel(), math.prod(heard.shape[-3:-1]), heard.shape[-1])
         wide = torch.complex128
         parts = rows.to(wide), by_row(v).double(), by_row(rho).to(wide), flat(matrix, 2).to(wide)
-        return heard, _Heard(*parts)
+        whole = _Heard(*parts)
+        if tracing.readable(heard) and tracing.readable(v) and tracing.readable(matrix):
+            self._warn_of_another_scale(
+                whole, len(heard) * users[-1] if len(users) > 1 else users[-1]
+            )
+        return heard, whole
+
+    @torch.no_grad()
+    def _warn_of_another_scale(self, heard: _Heard, users: int) -> None:
+        """Warn if the rows are far stronger than the strongest component, or far weaker than the
+        weakest. Fading alone explains more of that if they belong to few `users`."""
+        energies, weights = self.roots.double().square().sum((1, 2, 3)), self.weights.double()
+        roots = (self._roots() * weights.sqrt()[:, None, None]).flatten(0, 1)
+        seen = (heard.pilots.conj() * (roots.mH @ roots @ heard.pilots)).real.sum(-2)
+        gain = seen.mean(-1, keepdim=True) / (weights @ energies)  # of the pilots, [B, 1]
+        power = heard.rows.abs().square().mean(-1)
+        ratios = [(power / or_one(gain * x + heard.variance)).sum() for x in energies.aminmax()]
+        weak, strong = (torch.stack(ratios) / (power > 0).sum()).tolist()
+        margin = 3 * 1000 ** (1 / max(users, 1))
+        if weak < 1 / margin or strong > margin:
+            warnings.warn(
+                f"what is heard is far {'stronger' if strong > margin else 'weaker'} than the "
+                "channels that this prior was fitted to, so its estimates are poor; fit it to "
+                "channels in the same units, and with the same path loss",
+                stacklevel=4,
+            )
 
     def _complex(self, name: str, value: ArrayLike, anywhere: bool = False) -> Tensor:
         tensor = checks.as_tensor(name, value)

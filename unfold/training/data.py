@@ -14,13 +14,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from unfold import utilities
-from unfold.channels import Batch, Scenario, Split, generator, with_estimation_error
+from unfold.channels import Batch, Scenario, Split
 from unfold.downlink import Downlink, Link, Uncertain, checks
 from unfold.experiments.knowledge import DRAWS, Posing, paired
-from unfold.experiments.limits import check_samples
+from unfold.experiments.limits import check_beliefs, check_samples
 from unfold.io import models
 from unfold.priors import MixturePrior
-from unfold.training.channel_file import ChannelFile
+from unfold.training.channel_file import ChannelFile, SplitFile
 
 # Held-out channels come in groups. Those of a group share a mixed scenario's choices, so its test
 # has at least this many groups, which its intervals count as the independent draws.
@@ -92,30 +92,24 @@ class Channels(LightningDataModule):
         group = self.group_sizes[0] if self.group_sizes else 0
         for name, value in [*(("group", n) for n in (group, *self.group_sizes)), ("draws", draws)]:
             checks.check_count(f"data.{name}", 1 if value is None else value, 1)
-        self._read = None if file == ChannelFile() else file.read_batch(seed, group is not None)
-        if group and self._read is None and not scenario.subcarriers:
-            raise ValueError("data.group needs a band; set data.scenario.subcarriers, or a file")
-        if self._read is not None:
-            shape = self._read.link.batch_shape[: -1 if group else None]
-            # Whole draws are held out: the subcarriers of one draw are nearly the same channel.
-            order = np.random.default_rng(seed).permutation(shape[0])
-            count = min(max(round(file.held_out * len(order)), 1), (len(order) - 1) // 2)
-            numbers = np.arange(shape.numel()).reshape(len(order), -1)
-            parts = np.split(numbers[order], [count, 2 * count])
-            names = ("test", "validation", "train")
-            self.samples = {name: part.T.flatten() for name, part in zip(names, parts, strict=True)}
+        self._split = None if file == ChannelFile() else SplitFile(file, seed, group is not None)
+        if self._split is not None:
+            self.samples = self._split.samples
             self.sizes = {k: min(size, len(self.samples[k])) for k, size in self.sizes.items()}
-            self._read, self._held_out_draws = _joined(self._read, len(shape)), count
+        elif group and not scenario.subcarriers:
+            raise ValueError("data.group needs a band; set data.scenario.subcarriers, or a file")
         utility = utilities.parse(utility) if isinstance(utility, str) else utility
         self.posing = Posing(group, utility, draws or (DRAWS if prior else None))
-        if group or utility or draws or prior:
-            self.posing(self._raw("train", 0, 0, 1))  # so that a mistake shows at once
+        first = self._raw("train", 0, 0, 1)
+        if first.estimate is not first.link:
+            self._check_memory(first, bool(prior))
+        self.posing(first)  # so that a mistake shows at once
         self.posing = self.posing._replace(prior=None if prior is None else self._prior(prior))
 
     @property
     def pool(self) -> Downlink | None:
         """The file's true channels."""
-        return None if self._read is None else self._read.link
+        return None if self._split is None else self._split.pool.link
 
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
@@ -167,11 +161,8 @@ class Channels(LightningDataModule):
         return step * self.trainer.accumulate_grad_batches
 
     def training_batch(self, step: int, rank: int) -> Batch:
-        size, rank = self.batch_size, rank + (self._stream << 32)  # each seed has its own ranks
-        if self.batch_entries is not None:  # a step's problem size does not depend on its batch
-            entries = self._raw("train", step, rank, 1).link.channel.numel()
-            size = min(size, max(self.batch_entries // entries, 4))
-        return self._draw("train", step, rank, size)
+        rank += self._stream << 32  # each seed has its own ranks
+        return self._draw("train", step, rank, self._batch_size(step, rank))
 
     def held_out_batch(self, split: Split, number: int) -> Batch:
         size = self._group_size(split)
@@ -183,8 +174,8 @@ class Channels(LightningDataModule):
     def draws(self, split: Split) -> Tensor:
         """For each held-out sample, the number of the independent draw that it belongs to."""
         numbers = torch.arange(self.sizes[split])
-        if self._read is not None:
-            return numbers % self._held_out_draws
+        if self._split is not None:
+            return numbers % self._split.held_out_draws
         return numbers // self._group_size(split) if self.scenario.mixed else numbers
 
     def __str__(self) -> str:
@@ -197,19 +188,36 @@ class Channels(LightningDataModule):
         level += " from a learned prior" * bool(prior)
         if self.file.path is not None:
             return f"{self.file.path}, {level}"
+        standard = [self.scenario.standard] if self.scenario.standard else []
+        if self.scenario.mixed:
+            return ", ".join(["mixed channels", *standard, level])
         usual, given = vars(Scenario()), dict(vars(self.scenario))
         sizes = "{model} M={antennas} K={users} N={user_antennas} d={streams}"
-        shown = sizes + "{snr_db}{noise}"
-        rest = [
-            f"{k}={given[k]}" for k in given if given[k] != usual[k] and f"{{{k}}}" not in shown
-        ]
-        if self.scenario.mixed or len(rest) > 4:
-            return f"{'mixed channels' if self.scenario.mixed else sizes.format(**given)}, {level}"
+        shown = sizes + "{snr_db}{noise}{spec_version}"
+        rest = [k for k in given if given[k] != usual[k] and f"{{{k}}}" not in shown]
+        rest = rest if len(rest) <= 4 else [k for k in rest if k in ("transmitters", "subcarriers")]
         given["users"], _, given["antennas"] = self.scenario.largest_shape()
-        return ", ".join([sizes.format(**given), level, *rest])
+        keys = (f"{k}={given[k]}" for k in rest)
+        return ", ".join([sizes.format(**given), *standard, level, *keys])
+
+    def _check_memory(self, first: Batch, prior: bool) -> None:
+        each = 1 if self.posing.group else first.link.batch_shape.numel()  # problems of a sample
+        size, test = each * self._batch_size(0, 0), each * self.sizes["test"]
+        names = "data.draws or data.batch_size"
+        check_beliefs(names, first, self.posing, prior, made=size, solved=size)
+        # The report has rows on draws in any case, but keeps only those that the model is given.
+        most = self.posing._replace(draws=max(self.posing.draws or 0, DRAWS))
+        made, kept = min(each * self._group_size("test"), test), test * bool(self.posing.draws)
+        check_beliefs("data.draws or data.test_size", first, most, prior, made=made, kept=kept)
+
+    def _batch_size(self, step: int, rank: int) -> int:
+        if self.batch_entries is None:
+            return self.batch_size
+        entries = self._raw("train", step, rank, 1).link.channel.numel()  # whatever the batch
+        return min(self.batch_size, max(self.batch_entries // entries, 4))
 
     def _group_size(self, split: Split) -> int:
-        if split == "test" and self._read is None and self.scenario.mixed:
+        if split == "test" and self._split is None and self.scenario.mixed:
             return min(max(self.sizes[split] // _LEAST_GROUPS, 1), _GROUP)
         return _GROUP
 
@@ -223,8 +231,8 @@ class Channels(LightningDataModule):
                     f"data.prior must hold a MixturePrior, not a {type(found).__name__}"
                 )
             return found
-        if self._read is not None:
-            channel = self._read.link.channel[self.samples["train"]]
+        if self.pool is not None:
+            channel = self.pool.channel[self.samples["train"]]
         elif self.scenario.mixed:
             raise ValueError("a prior describes one site; leave the lists out of data.scenario")
         else:
@@ -243,32 +251,11 @@ class Channels(LightningDataModule):
         return posing(self._raw(split, step, rank, size), turn)
 
     def _raw(self, split: Split, step: int, rank: int, size: int) -> Batch:
-        if self._read is None:
-            return self.scenario.draw(
-                size, seed=self.seed, split=split, step=step, rank=rank, dtype=self.dtype
-            )
-        rng, samples = generator(self.seed, split, step, rank), self.samples[split]
-        if split == "train":
-            chosen = rng.choice(samples, size, replace=size > len(samples))
-        else:
-            chosen = samples[step * _GROUP :][:size]
-        batch = self._read.map(lambda part: part[torch.from_numpy(chosen)].to(self.dtype.to_real()))
-        band = self.posing.group is not None
-        if self.file.estimation_error_db is not None:
-            batch = with_estimation_error(batch.link, self.file.estimation_error_db, rng, band)
-        if self.file.snr_db is not None:
-            low, high = np.broadcast_to(self.file.snr_db, 2)
-            batch = batch.at_snr(torch.from_numpy(rng.uniform(low, high, size)), band)
-        return batch
-
-
-def _joined(batch: Batch, axes: int) -> Batch:
-    """The batch with its first `axes` as one."""
-
-    def join(part: Any) -> Any:
-        return part.flatten(0, axes - 1) if isinstance(part, Tensor) else part.map(join)
-
-    return batch.map(join)
+        if self._split is not None:
+            return self._split.draw(size, split, step, rank, step * _GROUP, self.dtype)
+        return self.scenario.draw(
+            size, seed=self.seed, split=split, step=step, rank=rank, dtype=self.dtype
+        )
 
 
 class _Batches(Dataset):
@@ -339,7 +326,7 @@ def as_batch(batch: Any, precision: str) -> Batch:
             f"{type(batch).__name__}; use DataLoader(unfold.Downlink(channel, noise), batch_size=8)"
         )
     if isinstance(batch, Link) and not isinstance(batch, Uncertain):
-        batch = Batch(batch, batch)  # type: ignore[arg-type]
+        batch = Batch(batch, batch)
     elif not isinstance(batch, Batch):
         batch = paired(*(batch if pair else [batch] * 2))
     return batch.map(lambda part: part.to(torch.float64)) if precision == "64-true" else batch
@@ -348,5 +335,5 @@ def as_batch(batch: Any, precision: str) -> Batch:
 def moved(batch: Batch, device: torch.device) -> Batch:
     """The batch on `device`, with one copy of each link, and without waiting for a GPU."""
     if device.type == "cuda" and batch.link.channel.is_cpu:
-        return batch.map(lambda part: part.pin_memory().to(device, non_blocking=True))
-    return batch.map(lambda part: part.to(device))
+        return batch.pin_memory().map(lambda part: part.to(device, non_blocking=True))
+    return batch.to(device)

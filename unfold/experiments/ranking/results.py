@@ -182,13 +182,16 @@ class Ranking:
 
 
 def _upgraded(content: dict[str, Any], kind: str) -> dict[str, Any]:
-    """A training of format 1 still holds. Its rates and times are of other code, and run anew."""
-    key = content["key"]
+    """A training of format 1 still holds. Its rates and times are of other code, and run anew.
+
+    A scenario's later keys had their defaults before they could be set.
+    """
+    scenario = json.loads(json.dumps(vars(Scenario()))) | content["key"]["scenario"]
+    key = content["key"] | {"scenario": scenario}
     if key["format_version"] != 1 or kind != "training":
-        return content
+        return content | {"key": key}
     (digest, seconds), steps = content["result"], key["given"][3]
-    scenario = json.loads(json.dumps(vars(Scenario()))) | key["scenario"]
-    key = key | {"format_version": FORMAT_VERSION, "scenario": scenario}
+    key |= {"format_version": FORMAT_VERSION}
     return {"key": key, "result": [digest, [seconds, steps, None]]}
 
 
