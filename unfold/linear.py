@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from unfold.downlink import Downlink, Link
-from unfold.downlink.sharing import per_precoder
+from unfold.downlink.link import per_precoder
 from unfold.numerics import tracing
 from unfold.numerics.eigenmodes import strongest_modes
 from unfold.numerics.linalg import energy, identity, invertible, or_one, row_factor
-from unfold.solvers.core.starts import mrt, padded_served, rzf, stream_rows, to_budget
 from unfold.solvers.multicell.linear import inverted_by_cluster
+from unfold.solvers.starts.closed_form import mrt, padded_served, rzf, stream_rows, to_budget
 
 __all__ = ["ezf", "mrt", "rzf", "zf"]
 

@@ -12,8 +12,7 @@ from torch.testing import assert_close
 
 import unfold
 from unfold import Downlink, Wideband
-from unfold.solvers import State
-from unfold.solvers.core import chunks
+from unfold.solvers import State, chunks
 
 
 def selective(batch=2, blocks=6, users=3, size=2, antennas=5):

@@ -10,8 +10,7 @@ from torch.testing import assert_close
 
 import unfold
 from unfold import Downlink
-from unfold.solvers import State
-from unfold.solvers.core import chunks
+from unfold.solvers import State, chunks
 
 EVERY = pytest.mark.parametrize("kind", SOLVERS)
 LEARNING = pytest.mark.parametrize("learn", ["scalars", "adaptive"])

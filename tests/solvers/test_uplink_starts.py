@@ -9,8 +9,8 @@ from torch.testing import assert_close
 
 import unfold
 from unfold import Downlink, UplinkAscent
-from unfold.solvers.core import chunks
-from unfold.solvers.core.multistart import best_user_alone
+from unfold.solvers import chunks
+from unfold.solvers.multistart import best_user_alone
 
 UPLINK = [UplinkAscent, pytest.param(partial(UplinkAscent, per_antenna=True), id="uplink-papc")]
 EVERY = pytest.mark.parametrize("kind", [*SOLVERS, *UPLINK])

@@ -19,7 +19,7 @@ from unfold.commands.config_files import read_config
 from unfold.experiments import evaluation, limits
 from unfold.experiments.methods import best_known
 from unfold.experiments.scoring import half_width
-from unfold.solvers.core.transfer import OutsideRangeWarning
+from unfold.learning.transfer import OutsideRangeWarning
 from unfold.training import Channels, Report, Task
 
 SCENARIO = unfold.Scenario(**SIZES)

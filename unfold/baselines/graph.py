@@ -6,7 +6,7 @@ from torch.nn.functional import layer_norm, silu
 
 from unfold.downlink import Budget, Downlink, Link
 from unfold.downlink.checks import check_count
-from unfold.downlink.sharing import per_precoder
+from unfold.downlink.link import per_precoder
 from unfold.learning.controller import RealParameters
 from unfold.numerics.linalg import energy, or_one, safe_sqrt, unit_power
 from unfold.numerics.matmul import full_precision, with_full_precision_gradient

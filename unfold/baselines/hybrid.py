@@ -30,6 +30,7 @@ from unfold.numerics.records import select
 from unfold.solvers import (
     Alternation,
     DualPAPCWMMSE,
+    Feature,
     Iteration,
     Layer,
     Problem,
@@ -37,7 +38,7 @@ from unfold.solvers import (
     Stopping,
     Subproblem,
 )
-from unfold.solvers.core.starts import default_start
+from unfold.solvers.starts.default import default_start
 
 _ROUNDS, _PATIENCE = 3, 10
 _MULTIPLIER_STEP, _PHASE_STEP, _MOMENTUM = 0.5, 2.0, 0.6
@@ -69,7 +70,8 @@ class Hybrid(DualPAPCWMMSE):
         rf_chains: R. Default: one per stream.
     """
 
-    tunable = ("regularisation", "price_step", "phase_step")
+    tunable: tuple[str, ...] = ("regularisation", "price_step", "phase_step")
+    supports = frozenset({Feature.DRAWS, Feature.UTILITY})  # a band has one set of phase shifters
 
     def __init__(
         self, layers: int = 6, learn: str | None = None, rf_chains: int | None = None
@@ -92,16 +94,6 @@ class Hybrid(DualPAPCWMMSE):
         return found["analogue"], found["digital"]
 
     def make_iteration(self, problem: Problem) -> Iteration:
-        if problem.networked:
-            raise ValueError(
-                "Hybrid models the phase shifters of one transmitter that serves everyone; with "
-                "serving, use DualPAPCWMMSE or UplinkAscent"
-            )
-        if problem.channels > problem.draws or problem.precoders > 1:
-            raise ValueError(
-                "Hybrid cannot serve a band, whose precoders would have to share one set of phase "
-                "shifters; use DualPAPCWMMSE"
-            )
         exact = min(2 * sum(problem.layout.streams), problem.channel.shape[3])
         chains = self.rf_chains or sum(problem.layout.streams)
         return (_Exact if chains >= exact else _Alternating)(self, problem, chains)

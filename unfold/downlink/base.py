@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,6 +15,19 @@ from unfold.downlink.layout import Layout
 from unfold.downlink.precision import SnrRange
 from unfold.numerics.linalg import or_one, real_dtype
 from unfold.utilities import OwnFunction, RateFunction, Utility
+
+
+class ChannelSets(NamedTuple):
+    """A link of B samples, as B G precoders that serve a set of S channels each."""
+
+    limits: "Link"  # [B G], with each precoder's budgets, weights and serving
+    channel: Tensor  # [B G, K, S, N, M]
+    noise: Tensor  # [B G, K, S or 1]
+    draws: int = 1  # channels in a row that are draws of one subcarrier
+    shares: Tensor | None = None  # [B G, K, S], each channel's factor in a user's mean rate
+    precoders: int = 1  # G, if they form one problem
+    pooled: bool = False  # whether they share the budgets too
+    bandwidths: Tensor | None = None  # [B G, 1], of mean 1, if those that share them differ
 
 
 class Link(ABC):
@@ -59,6 +72,27 @@ class Link(ABC):
     @abstractmethod
     def reachable(self) -> Tensor:
         """Whether each user `[..., K]` has a channel from an antenna that may send to it."""
+
+    @abstractmethod
+    def channel_sets(self) -> ChannelSets:
+        """The channels that each precoder serves, for a link with one batch axis."""
+
+    @abstractmethod
+    def per_precoder(self) -> "Link":
+        """A `Downlink` with one channel for each precoder, as a closed form needs."""
+
+    @abstractmethod
+    def per_subcarrier(self) -> "Link":
+        """The `Downlink` inside: a band's subcarriers, or a belief's mean."""
+
+    def separate_problems(self) -> "Link | None":
+        """The link `[..., F]` of a band whose subcarriers have nothing to share."""
+        return None
+
+    @property
+    def channels_per_sample(self) -> int:
+        """The subcarriers times the draws."""
+        return math.prod(self.channel.shape[len(self.batch_shape) : -3])
 
     @property
     def precoder_shape(self) -> tuple[int, ...]:
@@ -149,6 +183,14 @@ class Link(ABC):
             name = type(self).__name__
             raise TypeError(f"this {name} has no batch axis; add one with link[None]")
         return self.batch_shape[0]
+
+
+def check_link(link: object) -> None:
+    if not isinstance(link, Link):
+        raise TypeError(
+            f"link must be a Downlink, Wideband or Uncertain, got {type(link).__name__}; "
+            "wrap the channel as unfold.Downlink(channel, noise, power)"
+        )
 
 
 def delegated(owner: str, name: str) -> Any:

@@ -1,13 +1,13 @@
 """A batch of downlinks, and the rates that a precoder achieves on them."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
 from unfold.downlink import checks, precision
-from unfold.downlink.base import Link
+from unfold.downlink.base import ChannelSets, Link, check_link
 from unfold.downlink.budget import Budget
 from unfold.downlink.checks import ArrayLike
 from unfold.downlink.layout import ClusterSizes, Layout
@@ -191,6 +191,17 @@ class Downlink(Link):
         sends = arrays.spread(sends, heard.shape[-1]) & (self.antenna_power > 0)[..., None, :]
         return (heard & sends).any(-1)
 
+    def channel_sets(self, draws: Tensor | None = None) -> ChannelSets:
+        """`draws` `[B, S, K, N, M]` stand in for the channel."""
+        channel = self.channel[:, :, None] if draws is None else draws.transpose(1, 2)
+        return ChannelSets(self, channel, self.noise[..., None], channel.shape[2])
+
+    def per_precoder(self) -> Self:
+        return self
+
+    def per_subcarrier(self) -> Self:
+        return self
+
     def __repr__(self) -> str:
         if not isinstance(channel := self.channel, Tensor) or channel.ndim < 3:  # a mapped pytree
             return f"Downlink({self._tensors})"
@@ -329,3 +340,9 @@ class Downlink(Link):
         known = ClusterSizes.of(serving) if readable else None
         self._layout = self._layout.with_serving(known, cellular)
         self._surveyed = self._serving_version()
+
+
+def per_precoder(link: Link) -> Downlink:
+    """`link.per_precoder()`, of what a caller passed as a link."""
+    check_link(link)
+    return cast(Downlink, link.per_precoder())

@@ -10,10 +10,9 @@ from torch.nn.functional import threshold
 from unfold.downlink import precision
 from unfold.downlink.base import Link
 from unfold.downlink.budget import Budget
+from unfold.downlink.features import Feature
 from unfold.downlink.layout import Layout
-from unfold.downlink.sharing import sharing
 from unfold.numerics.linalg import energy, group_mean, real_dtype
-from unfold.numerics.matmul import tf32_allowed
 from unfold.utilities import Utility
 
 
@@ -54,9 +53,17 @@ class Problem(NamedTuple):
         return gains if self.channels == 1 else gains / self.channels
 
     @property
-    def flat(self) -> bool:
-        """Whether each entry is the paper's problem: one channel, one precoder, the sum rate."""
-        return self.channels == self.precoders == 1 and self.shares is None and self.utility is None
+    def features(self) -> frozenset[Feature]:
+        """What it has beyond the paper's problem. They follow the fields through `_replace`."""
+        present = {
+            Feature.GROUPS: self.channels > self.draws,
+            Feature.DRAWS: self.draws > 1,
+            Feature.POOLED: self.precoders > 1,
+            Feature.TRANSMITTERS: self.networked and self.serving is None,
+            Feature.CLUSTERS: self.serving is not None,
+            Feature.UTILITY: self.utility is not None,
+        }
+        return frozenset([feature for feature, found in present.items() if found])
 
     @property
     def utility_weights(self) -> Tensor:
@@ -116,10 +123,9 @@ class Units:
     """The change of units between a link with one batch axis and its `Problem`."""
 
     def __init__(self, link: Link, per_antenna: bool, precise: bool = False) -> None:
-        level, dtype, shared = link.precision, link.channel.dtype, sharing(link)
-        if link.channel.is_cuda and torch.compiler.is_compiling() and tf32_allowed():
-            level = max(level, precision.DOUBLE)  # a compiled graph cannot turn TF32 off
-        channel = shared.channel.to(torch.complex128 if level >= precision.DOUBLE else dtype)
+        level, dtype = precision.of_call(link.precision, link.channel), link.channel.dtype
+        shared = link.channel_sets()
+        channel = shared.channel.to(precision.of_channel(level, dtype))
         real, antennas, limits = real_dtype(channel.dtype), channel.shape[-1], shared.limits
         budget = limits.budget(per_antenna)
         power = torch.as_tensor(budget.limit, dtype=real, device=channel.device)
@@ -154,7 +160,7 @@ class Units:
             serving=serving,
             layout=link.layout,
             dtype=dtype,
-            precise=precise or level > precision.SINGLE or dtype == torch.complex128,
+            precise=precise or precision.receivers_need_double(level, dtype),
             amplitude=self.amplitude,
             networked=serving is not None or (several and not per_antenna),
             channels=channel.shape[2],

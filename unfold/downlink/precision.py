@@ -1,4 +1,4 @@
-"""How much precision a link's SNR calls for."""
+"""Every choice between single and double precision. docs/algorithms.md has them as a table."""
 
 import math
 import warnings
@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from unfold.numerics import tracing
+from unfold.numerics.linalg import energy
+from unfold.numerics.matmul import tf32_allowed
 
 # What a link needs; each level includes those before it.
 SINGLE = 0  # complex64 serves throughout
@@ -20,6 +22,11 @@ DOUBLE_OUTPUT = 4  # rounding the precoder to complex64 loses rate
 # about 1e-6 of it, relative to the noise; a rounded precoder leaks about 1e-15 of it.
 _ONSETS = 2.0**11, 2.0**15, 2.0**20, 2.0**42
 _FAINT = 1e-2  # below this, single precision cannot tell a rate's changes from zero
+
+# Past this ratio of |G|^2 to eta, single precision in `G^H G` would swamp the weak users.
+_EIGH_RANGE = 2e4
+DUAL_RANGE = 2.0**18
+"""In single precision, no antenna's term `|g_m|^2 / lambda_m` may exceed eta by more than this."""
 
 
 class SnrRange(NamedTuple):
@@ -45,6 +52,46 @@ def measure(
     least, most = (value / min(streams, channel.shape[-1]) for value in found[:2])
     level = max(sum(not most <= onset for onset in _ONSETS), int(least < _FAINT))
     return level, SnrRange(*(10 * value for value in found[2:]))
+
+
+def of_call(level: int, channel: Tensor) -> int:
+    """The level of a solver's call. A compiled graph cannot turn TF32 off, so it takes double."""
+    exposed = channel.is_cuda and torch.compiler.is_compiling() and tf32_allowed()
+    return max(level, DOUBLE) if exposed else level
+
+
+def of_channel(level: int, dtype: torch.dtype) -> torch.dtype:
+    """The type of the normalised channel, and so of a step that follows its tensors."""
+    return torch.complex128 if level >= DOUBLE else dtype
+
+
+def receivers_need_double(level: int, dtype: torch.dtype) -> bool:
+    """This is `Problem.precise`, which `solve` also sets for its stopping rule."""
+    return level > SINGLE or dtype == torch.complex128
+
+
+def of_sums(dtype: torch.dtype, precise: bool) -> torch.dtype:
+    """For what adds up strong and weak users: the receivers, `G^H G` and the dual uplink."""
+    return torch.complex128 if precise else dtype
+
+
+def of_multipliers(dtype: torch.dtype, precise: bool, slack: bool) -> torch.dtype:
+    """For steps with several budgets. A `slack` one's tiny multiplier would drown the others."""
+    return of_sums(dtype, precise or slack)
+
+
+def of_eigh(gain: Tensor, eta: Tensor, precise: bool) -> torch.dtype:
+    """For WMMSE's step. CUDA's batched `eigh` gives wrong vectors in single precision."""
+    if gain.dtype == torch.complex128 or not gain.is_cpu:
+        return torch.complex128
+    if tracing.readable(gain):
+        precise = bool((energy(gain, (1, 2))[:, 0] / eta > _EIGH_RANGE).any())
+    return of_sums(gain.dtype, precise)
+
+
+def warn_if_step_loses(level: int, channel: Tensor, dtype: torch.dtype) -> None:
+    """Warn where steps of this `dtype` cannot carry the SNR."""
+    warn_if_lost(level, channel, DOUBLE_STEPS_ONLY if dtype == torch.complex64 else DOUBLE_OUTPUT)
 
 
 def warn_if_lost(level: int, channel: Tensor, limit: int = DOUBLE_OUTPUT) -> None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfold.downlink import checks
-from unfold.downlink.base import Link, delegated
+from unfold.downlink.base import ChannelSets, Link, delegated
 from unfold.downlink.budget import Budget
 from unfold.downlink.checks import ArrayLike
 from unfold.downlink.layout import Layout
@@ -73,8 +73,7 @@ class Uncertain(Link):
                 "Uncertain.from_draws(link)"
             )
         draws = checks.check_count("draws", draws, 1, MAX_DRAWS)
-        subcarriers = estimate.subcarriers if isinstance(estimate, Wideband) else 1
-        check_entries(estimate, draws * subcarriers, "drawn channels")
+        check_entries(estimate, draws * estimate.channels_per_sample, "drawn channels")
         self._reset(estimate, errors, draws, checks.check_count("seed", seed, 0, 2**63 - 1))
         self._level = self._measure()
 
@@ -90,7 +89,7 @@ class Uncertain(Link):
                 "the draws must be the link's last batch axis, as in [..., S, K, N, M] or a "
                 f"band's [..., S, F, K, N, M]; got a channel {tuple(link.channel.shape)}"
             )
-        axis, flat = len(link.batch_shape) - 1, _subcarriers(link)
+        axis, flat = len(link.batch_shape) - 1, link.per_subcarrier()
         tensors, count = flat.tensors(), link.batch_shape[-1]
         check_entries(link, flat.batch_shape[axis:].numel(), "drawn channels")
         channel = tensors.pop("channel")
@@ -105,7 +104,7 @@ class Uncertain(Link):
         first = {name: tensor.select(axis, 0) for name, tensor in tensors.items()}
         estimate: Downlink | Wideband = flat.with_tensors({"channel": mean, **first})
         if isinstance(link, Wideband):
-            estimate = Wideband.assemble(_subcarriers(estimate), link.group, link.pooled)
+            estimate = Wideband.assemble(estimate.per_subcarrier(), link.group, link.pooled)
         errors = {"deviations": (channel - mean.unsqueeze(axis)).movedim(axis, -4)}
         return cls.assemble(estimate, errors, count, 0, link.precision)
 
@@ -158,6 +157,19 @@ class Uncertain(Link):
     def budget(self, per_antenna: bool = False) -> Budget:
         return self.estimate.budget(per_antenna)
 
+    def channel_sets(self) -> ChannelSets:
+        return self.estimate.channel_sets(self.sample())
+
+    def per_precoder(self) -> Downlink:
+        return self.estimate.per_precoder()
+
+    def per_subcarrier(self) -> Downlink:
+        return self.estimate.per_subcarrier()
+
+    @property
+    def channels_per_sample(self) -> int:
+        return self.draws * self.estimate.channels_per_sample
+
     def checked(self, name: str, precoder: ArrayLike) -> Tensor:
         return self.estimate.checked(name, precoder)
 
@@ -183,7 +195,7 @@ class Uncertain(Link):
     def sum_rate(self, precoder: ArrayLike) -> Tensor:
         """The mean `[...]` over the draws of the weighted sum rate."""
         found = self._subcarrier_rates(self.checked("precoder", precoder))
-        found = (_subcarriers(self.estimate).weights * found).sum(-1)
+        found = (self.per_subcarrier().weights * found).sum(-1)
         return found.mean(-1) if isinstance(self.estimate, Wideband) else found
 
     def reachable(self) -> Tensor:
@@ -194,7 +206,7 @@ class Uncertain(Link):
             ((name, error),) = self.errors.items()
             spread = (error[..., None] if name == "variance" else error.diagonal(0, -2, -1)) != 0
             spread = spread.unsqueeze(-3) if over_band else spread
-        found = _subcarriers(self.estimate).reachable((self.channel != 0).any(-2) | spread)
+        found = self.per_subcarrier().reachable((self.channel != 0).any(-2) | spread)
         return found.any(-2) if over_band else found
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
@@ -235,7 +247,7 @@ class Uncertain(Link):
             first = {"deviations": first["deviations"][..., :1, :, :, :]}
         belief = object.__new__(type(self))
         belief._reset(self.estimate, first, 1, self.seed, normal)
-        flat = _subcarriers(self.estimate)
+        flat = self.per_subcarrier()
         with torch.no_grad():
             tensors = flat.tensors() | {"channel": belief.sample().squeeze(-4)}
         return Downlink.assemble(tensors, flat.layout).precision
@@ -258,7 +270,7 @@ class Uncertain(Link):
 
     def _drawn_rates(self, precoder: Tensor) -> Tensor:
         estimate, channel = self.estimate, self.sample()
-        flat = _subcarriers(estimate)
+        flat = estimate.per_subcarrier()
         precoder = estimate.expand(precoder) if isinstance(estimate, Wideband) else precoder
         axis = len(flat.batch_shape)
         tensors = {
@@ -267,10 +279,6 @@ class Uncertain(Link):
         }
         drawn = Downlink.assemble(tensors | {"channel": channel}, flat.layout, self.precision)
         return drawn.rates(precoder.unsqueeze(-3)).mean(-2)
-
-
-def _subcarriers(link: Downlink | Wideband) -> Downlink:
-    return link.link if isinstance(link, Wideband) else link
 
 
 def _check_kind(name: str, link: object) -> None:

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from unfold.downlink import checks
-from unfold.downlink.base import Link, delegated
+from unfold.downlink.base import ChannelSets, Link, delegated
 from unfold.downlink.budget import Budget
 from unfold.downlink.checks import ArrayLike
 from unfold.downlink.layout import Layout
 from unfold.downlink.link import Downlink
 from unfold.numerics import tracing
 from unfold.numerics.eigenmodes import strongest_modes
-from unfold.numerics.linalg import row_factor
+from unfold.numerics.linalg import or_one, row_factor
 
 MAX_SUBCARRIERS = 2**16
 MAX_ENTRIES = 2**30  # of one sample's received signals or channels, which no chunk can divide
@@ -139,6 +139,45 @@ class Wideband(Link):
         bandwidths = self.bandwidths()
         bandwidths = None if bandwidths is None else bandwidths[:, None]
         return budget._replace(precoders=self.groups, bandwidths=bandwidths)
+
+    def channel_sets(self, draws: Tensor | None = None) -> ChannelSets:
+        """`draws` `[B, F, S, K, N, M]` stand in for the channel."""
+        channel = self.channel[:, :, None] if draws is None else draws
+        count, limits, bandwidths = channel.shape[2], self.limits().flatten(), self.bandwidths()
+
+        def by_user(values: Tensor) -> Tensor:
+            """From `[B, F, K]` to `[B G, K, S]`."""
+            return self.grouped(values).flatten(0, 1).mT.repeat_interleave(count, 2)
+
+        shares, weights = None, self.link.weights
+        plain = self.utility is None  # a utility is of the mean rates, with the mean weights
+        joined = self.subcarriers > 1 and (self.pooled or self.group > 1)
+        if plain and weights.stride(1) and joined:
+            shares = by_user(weights) / or_one(limits.weights)[..., None]
+        if bandwidths is not None:
+            parts = self.parts() * self.parts().shape[1] * bandwidths[:, None]
+            parts = parts.repeat(len(channel), 1).repeat_interleave(count, 1)[:, None]
+            shares = parts.expand(-1, weights.shape[2], -1) if shares is None else shares * parts
+            bandwidths = bandwidths.repeat(len(channel))[:, None] if self.pooled else None
+        return ChannelSets(
+            limits=limits,
+            channel=self.grouped(channel).flatten(2, 3).flatten(0, 1).transpose(1, 2),
+            noise=by_user(self.noise),
+            draws=count,
+            shares=shares,
+            precoders=self.groups if self.pooled or not plain else 1,
+            pooled=self.pooled,
+            bandwidths=bandwidths,
+        )
+
+    def per_precoder(self) -> Downlink:
+        return self.strongest_directions()
+
+    def per_subcarrier(self) -> Downlink:
+        return self.link
+
+    def separate_problems(self) -> Downlink | None:
+        return self.link if self.separable else None
 
     def centre(self) -> Downlink:
         """The link `[..., G]` of each group's middle subcarrier, for which industry precodes."""

@@ -18,8 +18,8 @@ from unfold.experiments.methods import Ceiling, parse_method, strongest_names
 from unfold.experiments.output import literal
 from unfold.experiments.scoring import Scorer
 from unfold.learning.controller import control_factor
+from unfold.learning.transfer import OutsideRangeWarning
 from unfold.solvers import Solver
-from unfold.solvers.core.transfer import OutsideRangeWarning
 
 _SNRS_DB = (-10, 0, 10, 20, 30, 40)
 _LEARNED: dict[str, Any] = {"color": "C3", "marker": "o", "zorder": 3}

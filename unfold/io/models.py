@@ -14,9 +14,9 @@ from torch import Tensor, nn
 import unfold.baselines  # noqa: F401  (a file may hold one of them, and opening it imports nothing)
 from unfold.io.arguments import constructor_arguments
 from unfold.io.atomic import atomic_path
+from unfold.learning import transfer
 from unfold.learning.controller import controller_path
 from unfold.solvers import Solver
-from unfold.solvers.core import transfer
 
 FORMAT_VERSION = 3
 KEY = "unfold"

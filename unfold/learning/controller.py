@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from unfold.downlink.normalised import Problem
+
 # A smooth bound on the logarithmic controls, far from useful values, that prevents overflow.
 LOG_BOUND = 25.0
 
@@ -32,10 +34,19 @@ class Observation(NamedTuple):
     interference: Tensor  # the sum of |H_k P_j|^2 over the other users
 
 
+class StreamLevels(NamedTuple):
+    """Each stream's receiver over the channels that share its precoder, `[B, K, d]` each."""
+
+    level: Tensor  # the mean of `log L_ii^2`, the stream's rate in nats
+    variance: Tensor  # of the same
+    price: Tensor  # the mean of `|U l_i|^2`; times the weight, the stream's part of eta
+
+
 class Move(NamedTuple):
     """Where a layer's exact step would take each user's precoder `P`, `[B, K]` each.
 
     With `S` that step and `V` the previous layer's whole move, these are real inner products.
+    A controller that works `by_stream` is given `[B, K, d]`.
     """
 
     power: Tensor  # <P, P>
@@ -43,6 +54,12 @@ class Move(NamedTuple):
     growth: Tensor  # <S, P>
     velocity: Tensor  # <V, V>
     agreement: Tensor  # <S, V>
+
+
+def column_products(left: Tensor, right: Tensor, users: int) -> Tensor:
+    """The real inner product of each stream's columns, `[B, K, d]`."""
+    parts = torch.view_as_real(left.resolve_conj()) * torch.view_as_real(right.resolve_conj())
+    return torch.add(*parts.sum(1).unbind(-1)).unflatten(1, (users, left.shape[2] // users))
 
 
 def control_factor(log: Tensor) -> Tensor:
@@ -68,21 +85,25 @@ class Controller(RealParameters):
     """
 
     observes = False
+    by_stream = False
+    """Whether it sets each stream's controls from a WMMSE step's receivers, as "streams" does."""
 
     def __init__(self, layers: int, tunable: tuple[str, ...]) -> None:
         super().__init__()
         names = ("step", "momentum", "noise", *tunable)
         self.scalars = nn.ParameterDict([(name, torch.zeros(layers)) for name in names])
 
-    def forward(
-        self, layer: int, seen: Observation | None, memory: Tensor | None
-    ) -> tuple[Controls, Tensor | None]:
-        """The controls of `layer`, and the `memory` to pass to the next one (`None` at first)."""
+    def first_memory(self, problem: Problem, start: Tensor) -> Any:
+        """What the first layer is given as its `memory`."""
+        return None
+
+    def forward(self, layer: int, seen: Observation | None, memory: Any) -> tuple[Controls, Any]:
+        """The controls of `layer`, and the `memory` to pass to the next one."""
         return {name: values[layer] for name, values in self.scalars.items()}, memory
 
     def revise(
-        self, layer: int, controls: Controls, move: Move, memory: Tensor | None
-    ) -> tuple[Controls, Tensor | None]:
+        self, layer: int, controls: Controls, move: Move, memory: Any
+    ) -> tuple[Controls, Any]:
         """A second look at `step`, `momentum` and `amplitude`, once the exact step is known."""
         return controls, memory
 

@@ -1,7 +1,8 @@
 """Learned layers: exact steps, with a controller's controls applied before and after."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import chain
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -10,7 +11,15 @@ from torch import Tensor
 from torch.nn.utils.stateless import _reparametrize_module  # functional_call only runs forward
 
 from unfold.downlink.normalised import Problem
-from unfold.learning.controller import Controller, Controls, Move, Observation, control_factor
+from unfold.learning.controller import (
+    Controller,
+    Controls,
+    Move,
+    Observation,
+    StreamLevels,
+    column_products,
+    control_factor,
+)
 from unfold.numerics.linalg import real_dtype, where
 from unfold.numerics.records import map_tensors, select, with_iterate
 
@@ -20,22 +29,16 @@ Tuning = tuple[Tensor | float, ...]
 Extrapolation = Callable[[Tensor], Tensor]
 """From the iterate that the exact step gives, to the one that the controls make of it."""
 
+NO_RECEIVERS = "{} takes no WMMSE step, whose receivers learn='streams' reads; use learn='adaptive'"
 _LARGEST_OBSERVED = 1e15  # so that products of two observations fit in single precision
-
-
-class StreamLevels(NamedTuple):
-    """Each stream's receiver over the channels that share its precoder, `[B, K, d]` each."""
-
-    level: Tensor  # the mean of `log L_ii^2`, the stream's rate in nats
-    variance: Tensor  # of the same
-    price: Tensor  # the mean of `|U l_i|^2`; times the weight, the stream's part of eta
+_SWAPPING = threading.RLock()  # held while cast tensors stand in for a controller's own
 
 
 class StreamPlan(NamedTuple):
     """What a layer asks of each stream; see `unfold.learning.streams`."""
 
     weights: Tensor  # [B, K, d], further factors on the priorities
-    relaxation: Tensor  # [B, K, d, rounds]; see `Subproblem.relaxed_ridge`
+    relaxation: Tensor  # [B, K, d, rounds]; see `unfold.solvers.core.ridge`
     report: Callable[[StreamLevels], None]  # is told of the step's own receivers
 
 
@@ -48,19 +51,6 @@ class Layer(NamedTuple):
     tuning: Tuning  # a factor `[B, 1]` or 1 per name in `Solver.tunable`
     controls: Controls  # all that the controller set, as it set them
     streams: StreamPlan | None = None
-
-
-class Settings(Protocol):
-    """What the loop and an iteration read of their solver."""
-
-    @property
-    def layers(self) -> int: ...
-    @property
-    def controller(self) -> Controller | None: ...
-    @property
-    def tunable(self) -> tuple[str, ...]: ...
-    @property
-    def guarded(self) -> bool: ...
 
 
 class Unfoldable(Protocol[S]):
@@ -80,25 +70,33 @@ class LearnedLayers(Generic[S]):
     X <- amplitude (X + step (X+ - X) + momentum (X - X_previous)),   user by user.
     """
 
-    def __init__(self, solver: Settings, iteration: Unfoldable[S], state: S) -> None:
-        assert solver.controller is not None
-        self.solver, self.controller, self.iteration = solver, solver.controller, iteration
+    def __init__(
+        self, controller: Controller, tunable: tuple[str, ...], iteration: Unfoldable[S], state: S
+    ) -> None:
+        self.controller, self.tunable, self.iteration = controller, tunable, iteration
         self.problem = iteration.problem
         self.real = real_dtype(self.problem.dtype)
-        self.cast = _cast_tensors(self.controller, self.real, self.problem.weights.device)
+        with _lock():
+            self.cast = _cast_tensors(controller, self.real, self.problem.weights.device)
         self.point = self.previous = state[0]  # where the next step starts, and the last one did
-        self.watches = self.controller.observes or iteration.guarded
+        self.watches = controller.observes or iteration.guarded
         self.seen = iteration.observe(state) if self.watches else None
-        self.memory: Tensor | None = None
-        self.controls: Controls = {}
+        with self._in_link_precision():
+            self.memory = controller.first_memory(self.problem, state[0])
+        self._controls: Controls = {}
 
-    def advance(self, state: S, number: int) -> S:
+    @property
+    def controls(self) -> Controls:
+        """Those of the last layer, with a user's mean in place of its streams' own."""
+        return {name: x.mean(2) if x.ndim == 3 else x for name, x in self._controls.items()}
+
+    def advance(self, state: S, number: int, last: bool) -> S:
         """The feasible state after layer `number`."""
-        solver, iteration, point, old = self.solver, self.iteration, self.point, self.seen
+        iteration, point, old = self.iteration, self.point, self.seen
         origin = state if point is state[0] else with_iterate(state, point)
-        new, ahead = iteration.advance_learned(origin, *self.plan(number))
+        new, ahead = iteration.advance_learned(origin, *self._controlled(number))
         self.seen = None
-        if iteration.guarded or (self.watches and number + 1 < solver.layers):
+        if iteration.guarded or (self.watches and not last):
             self.seen = iteration.observe(new if ahead is new[0] else with_iterate(new, ahead))
         if iteration.guarded and self.seen is not None and old is not None:
             kept = self._rate_held(self.seen, old)
@@ -107,36 +105,55 @@ class LearnedLayers(Generic[S]):
         self.point, self.previous = ahead, point
         return new
 
-    def plan(self, number: int) -> tuple[Layer, Extrapolation]:
+    def _controlled(self, number: int) -> tuple[Layer, Extrapolation]:
         """What the controller asks of the exact step, and what it then makes of it."""
-        old = self.seen
+        old, weights = self.seen, self.problem.weights
         seen = self._shown(old) if old is not None and self.controller.observes else None
-        with self.in_link_precision():
-            self.controls, self.memory = self.controller(number, seen, self.memory)
-        layer = controlled_layer(number, self.problem.weights, self.controls, self.solver.tunable)
-        return layer, lambda exact: self._extrapolate(exact, number, seen)
+        with self._in_link_precision():
+            self._controls, self.memory = self.controller(number, seen, self.memory)
+        controls, streams = self._controls, None
+        reports: list[StreamLevels] = []
+        tuning = tuple(
+            control_factor(controls[name].expand_as(weights).mean(1, keepdim=True))
+            if name in controls
+            else 1.0
+            for name in self.tunable
+        )
+        noise = (
+            control_factor(controls["noise"]).expand_as(weights) if "noise" in controls else None
+        )
+        if self.controller.by_stream:
+            relaxation = controls["relaxation"][..., None]
+            streams = StreamPlan(control_factor(controls["weight"]), relaxation, reports.append)
+        elif "weight" in controls:
+            weights = weights * control_factor(controls["weight"])
+        layer = Layer(number, weights, noise, tuning, controls, streams)
+        return layer, lambda exact: self._extrapolate(exact, layer, seen, reports)
 
-    def _extrapolate(self, exact: Tensor, number: int, seen: Observation | None) -> Tensor:
+    def _extrapolate(
+        self, exact: Tensor, layer: Layer, seen: Observation | None, reports: list[StreamLevels]
+    ) -> Tensor:
         point, users = self.point, self.problem.weights.shape[1]
         step, velocity = exact - point, point - self.previous
-        if seen is not None:
-            move = Move(
-                power=seen.power,
-                step=_inner_by_user(step, step, users),
-                growth=_inner_by_user(step, point, users),
-                velocity=_inner_by_user(velocity, velocity, users),
-                agreement=_inner_by_user(step, velocity, users),
-            )
-            with self.in_link_precision():
-                self.controls, self.memory = self.controller.revise(
-                    number, self.controls, self._shown(move), self.memory
+        if self.controller.by_stream or seen is not None:
+            pairs = (step, step), (step, point), (velocity, velocity), (step, velocity)
+            products = [column_products(left, right, users) for left, right in pairs]
+            if seen is None:
+                move = Move(column_products(point, point, users), *products)
+                self.memory = self.memory._replace(levels=_reported(reports, layer))
+            else:
+                move = self._shown(Move(seen.power, *(each.sum(2) for each in products)))
+            with self._in_link_precision():
+                self._controls, self.memory = self.controller.revise(
+                    layer.number, self._controls, move, self.memory
                 )
 
         def per_column(values: Tensor) -> Tensor:
-            values = values.expand(exact.shape[0], users)
-            return values.repeat_interleave(exact.shape[-1] // users, 1)[:, None].to(exact.dtype)
+            values = values if values.ndim == 3 else values[..., None]
+            values = values.expand(exact.shape[0], users, exact.shape[-1] // users)
+            return values.flatten(1)[:, None].to(exact.dtype)
 
-        ahead, controls = exact, self.controls
+        ahead, controls = exact, self._controls
         if "step" in controls:
             ahead = torch.addcmul(ahead, per_column(control_factor(controls["step"]) - 1), step)
         if "momentum" in controls:
@@ -159,15 +176,26 @@ class LearnedLayers(Generic[S]):
             record = map_tensors(lambda part: part.clamp(max=_LARGEST_OBSERVED), record)
         return map_tensors(lambda part: part.to(self.real), record)
 
-    def in_link_precision(self) -> AbstractContextManager:
-        return with_tensors(self.controller, self.cast)
+    @contextmanager
+    def _in_link_precision(self) -> Iterator[None]:
+        """Within this context, the cast tensors stand in for the controller's own."""
+        swap: AbstractContextManager = nullcontext()
+        if self.cast:
+            swap = _reparametrize_module(self.controller, self.cast, tie_weights=True)
+        with _lock(), swap:
+            yield
 
 
-def with_tensors(controller: Controller, tensors: dict[str, Tensor]) -> AbstractContextManager:
-    """Within this context, `tensors` stand in for the controller's own."""
-    return (
-        _reparametrize_module(controller, tensors, tie_weights=True) if tensors else nullcontext()
-    )
+def _lock() -> AbstractContextManager:
+    return nullcontext() if torch.compiler.is_compiling() else _SWAPPING
+
+
+def _reported(reports: list[StreamLevels], layer: Layer) -> StreamLevels:
+    """What the step's receivers reported, with prices for the true noise."""
+    if not reports:
+        raise ValueError(NO_RECEIVERS.format("this solver's iteration"))
+    assumed = 1.0 if layer.noise is None else layer.noise[..., None]
+    return reports[-1]._replace(price=reports[-1].price * assumed)
 
 
 def _cast_tensors(
@@ -180,24 +208,3 @@ def _cast_tensors(
         if tensor.dtype != dtype or tensor.device != device:
             cast[name] = tensor.to(device, dtype)
     return cast
-
-
-def controlled_layer(
-    number: int, weights: Tensor, controls: Controls, tunable: tuple[str, ...]
-) -> Layer:
-    tuning = tuple(
-        control_factor(controls[name].expand_as(weights).mean(1, keepdim=True))
-        if name in controls
-        else 1.0
-        for name in tunable
-    )
-    noise = control_factor(controls["noise"]).expand_as(weights) if "noise" in controls else None
-    if "weight" in controls:
-        weights = weights * control_factor(controls["weight"])
-    return Layer(number, weights, noise, tuning, controls)
-
-
-def _inner_by_user(left: Tensor, right: Tensor, users: int) -> Tensor:
-    """The real inner product of each user's columns, `[B, K]`."""
-    products = torch.view_as_real(left.resolve_conj()) * torch.view_as_real(right.resolve_conj())
-    return products.sum(1).unflatten(1, (users, -1)).sum((2, 3))

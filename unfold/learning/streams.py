@@ -11,18 +11,15 @@ import torch
 from torch import Tensor, nn
 
 from unfold.downlink.normalised import Problem
-from unfold.learning.controller import Controller, Controls, control_factor
-from unfold.learning.layers import (
-    Extrapolation,
-    Layer,
-    LearnedLayers,
-    S,
-    Settings,
+from unfold.learning.controller import (
+    Controller,
+    Controls,
+    Move,
+    Observation,
     StreamLevels,
-    StreamPlan,
-    Unfoldable,
-    controlled_layer,
+    column_products,
 )
+from unfold.numerics.linalg import real_dtype
 
 _WIDTH, _FIXED, _FEATURES = 32, 8, 12
 DAMPING = 0.2  # so that the network's outputs start to grow as gently as the scalars
@@ -35,6 +32,8 @@ class Memory(NamedTuple):
     hidden: Tensor
     context: Tensor  # of what never changes
     live: Tensor | None  # [K, d, 1], 0 for padding; None if there is none
+    columns: int  # D
+    levels: StreamLevels | None = None  # of the last step's receivers; the layers fill it in
 
 
 class StreamController(Controller):
@@ -42,6 +41,8 @@ class StreamController(Controller):
 
     Streams meet only through averages over their user and over all, so it fits any number of them.
     """
+
+    by_stream = True
 
     def __init__(self, layers: int, tunable: tuple[str, ...]) -> None:
         super().__init__(layers, tunable)
@@ -56,22 +57,33 @@ class StreamController(Controller):
         self.step_heads = nn.Parameter(torch.zeros(layers, _WIDTH, 3 + len(tunable)))
         self.move_heads = nn.Parameter(torch.zeros(layers, _WIDTH, 5))
 
-    def begin(self, fixed: Tensor, live: Tensor | None) -> Memory:
+    def first_memory(self, problem: Problem, start: Tensor) -> Memory:
+        layout, real = problem.layout, real_dtype(problem.dtype)
+        live = None if layout.in_use is None else layout.in_use.to(real)[..., None]
+        count, powers = sum(layout.streams), column_products(start, start, len(layout.streams))
+        fixed = _fixed_features(problem, count * powers).to(real)
         hidden, context = self.embed(fixed).split(_WIDTH, -1)
-        return Memory(self._mix(hidden.relu(), live, 0.0), context, live)
+        return Memory(self._mix(hidden.relu(), live, 0.0), context, live, count)
 
-    def before_step(self, layer: int, memory: Memory) -> tuple[Controls, Controls]:
+    def forward(
+        self, layer: int, seen: Observation | None, memory: Memory
+    ) -> tuple[Controls, Memory]:
         """The controls of each user, and each stream's `weight` and `relaxation`."""
         outputs = DAMPING * (memory.hidden @ self.step_heads[layer])
-        controls, _ = self(layer, None, None)
+        controls, _ = super().forward(layer, seen, None)
         by_user = _mean(outputs[..., 2:], memory.live, (2,))[:, :, 0].unbind(-1)
         for name, output in zip(("noise", *self.tunable), by_user, strict=True):
             controls[name] = controls[name] + output
-        relaxation = 2 * (controls.pop("relaxation") + outputs[..., 1])
-        return controls, {"weight": outputs[..., 0], "relaxation": relaxation}
+        relaxation = 2 * (controls["relaxation"] + outputs[..., 1])
+        return controls | {"weight": outputs[..., 0], "relaxation": relaxation}, memory
 
-    def after_step(self, layer: int, features: Tensor, memory: Memory) -> tuple[Controls, Memory]:
+    def revise(
+        self, layer: int, controls: Controls, move: Move, memory: Memory
+    ) -> tuple[Controls, Memory]:
         """Each stream's `step`, `momentum` and `amplitude`."""
+        assert memory.levels is not None
+        moves = torch.stack([move.power, move.step, move.velocity, move.growth, move.agreement])
+        features = _step_features(memory.columns * moves, memory.levels).to(memory.hidden.dtype)
         first, second = self.stages[layer]
         own = self.encode(torch.cat([memory.hidden, features], -1)) + memory.context + first
         hidden = self._mix(own.relu(), memory.live, second)
@@ -80,77 +92,16 @@ class StreamController(Controller):
         amplitude = (
             DAMPING * louder[0] + louder[1] * features[..., 0] + louder[2] * features[..., 1]
         )
-        controls = {
-            "step": self.scalars["step"][layer] + step,
-            "momentum": self.scalars["momentum"][layer] + momentum,
+        revised = {
+            "step": controls["step"] + step,
+            "momentum": controls["momentum"] + momentum,
             "amplitude": amplitude,
         }
-        return controls, memory._replace(hidden=hidden)
+        return controls | revised, memory._replace(hidden=hidden)
 
     def _mix(self, own: Tensor, live: Tensor | None, bias: Tensor | float) -> Tensor:
         others = self.everyone(_mean(own, live, (1, 2))) + bias + self.user(_mean(own, live, (2,)))
         return (self.own(own) + others).relu() + own
-
-
-class StreamLayers(LearnedLayers[S]):
-    """`LearnedLayers`, stream by stream."""
-
-    controller: StreamController
-
-    def __init__(self, solver: Settings, iteration: Unfoldable[S], state: S) -> None:
-        super().__init__(solver, iteration, state)
-        layout = self.problem.layout
-        self.count = sum(layout.streams)
-        live = None if layout.in_use is None else layout.in_use.to(self.real)[..., None]
-        fixed = _fixed_features(self.problem, self.count * self._products(state[0], state[0]))
-        with self.in_link_precision():
-            self.streams = self.controller.begin(fixed.to(self.real), live)
-
-    def plan(self, number: int) -> tuple[Layer, Extrapolation]:
-        with self.in_link_precision():
-            self.controls, own = self.controller.before_step(number, self.streams)
-        layer = controlled_layer(number, self.problem.weights, self.controls, self.solver.tunable)
-        self.controls = self.controls | {name: each.mean(2) for name, each in own.items()}
-        reports: list[StreamLevels] = []
-        plan = StreamPlan(
-            control_factor(own["weight"]), own["relaxation"][..., None], reports.append
-        )
-        layer = layer._replace(streams=plan)
-        return layer, lambda exact: self._move(exact, layer, reports)
-
-    def _move(self, exact: Tensor, layer: Layer, reports: list[StreamLevels]) -> Tensor:
-        if not reports:
-            raise ValueError(
-                f"{type(self.solver).__name__} takes no WMMSE step, whose receivers "
-                "learn='streams' reads; use learn='adaptive'"
-            )
-        point, assumed = self.point, 1.0 if layer.noise is None else layer.noise[..., None]
-        step, velocity = exact - point, point - self.previous
-        pairs = (point, point), (step, step), (velocity, velocity), (step, point), (step, velocity)
-        moves = self.count * torch.stack([self._products(*pair) for pair in pairs])
-        levels = reports[-1]._replace(price=reports[-1].price * assumed)
-        features = _step_features(moves, levels).to(self.real)
-        with self.in_link_precision():
-            controls, self.streams = self.controller.after_step(
-                layer.number, features, self.streams
-            )
-        self.controls = self.controls | {name: each.mean(2) for name, each in controls.items()}
-        amplitude = control_factor(controls["amplitude"])
-        factors = 1, control_factor(controls["step"]), controls["momentum"]
-        on_point, on_step, on_velocity = (
-            (amplitude * factor).flatten(1)[:, None].to(exact.dtype) for factor in factors
-        )
-        return (point * on_point).addcmul(step, on_step).addcmul(velocity, on_velocity)
-
-    def _products(self, left: Tensor, right: Tensor) -> Tensor:
-        """The real inner product of each stream's columns, `[B, K, d]`."""
-        parts = torch.view_as_real(left.resolve_conj()) * torch.view_as_real(right.resolve_conj())
-        return torch.add(*parts.sum(1).unbind(-1)).unflatten(1, (self.problem.weights.shape[1], -1))
-
-
-def layers_for(solver: Settings, iteration: Unfoldable[S], state: S) -> LearnedLayers[S]:
-    kind = StreamLayers if isinstance(solver.controller, StreamController) else LearnedLayers
-    return kind(solver, iteration, state)
 
 
 def _mean(values: Tensor, live: Tensor | None, axes: tuple[int, ...]) -> Tensor:

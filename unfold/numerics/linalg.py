@@ -226,6 +226,11 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values.reshape(matrix.shape[:-1]), vectors.reshape(matrix.shape)
 
 
+def row_basis(rows: Tensor) -> Tensor:
+    """Orthonormal columns that span those of `rows^H`; the ones beyond its rank vanish."""
+    return adjoint(torch.linalg.solve_triangular(invertible(row_factor(rows)), rows, upper=False))
+
+
 def eigenvalue_bound(rows: Tensor) -> Tensor:
     """At least the largest eigenvalue `[...]` of `rows rows^H`, and at most `rank^(1/16)` times it.
 

@@ -15,6 +15,7 @@ docs/algorithms.md derives it, and says what is proved.
 import torch
 from torch import Tensor
 
+from unfold.downlink import precision
 from unfold.downlink.normalised import Problem
 from unfold.numerics.linalg import energy, real_dtype
 from unfold.numerics.multipliers import (
@@ -25,14 +26,11 @@ from unfold.numerics.multipliers import (
     clipping_level,
     next_multipliers,
 )
+from unfold.solvers.algorithm import fused_as
 from unfold.solvers.core.alternation import Alternation, any_precision
-from unfold.solvers.core.iteration import Iteration, State
-from unfold.solvers.core.solver import Solver
-from unfold.solvers.core.subproblem import Subproblem
-from unfold.solvers.fused.wmmse import Update, fused_as, kernel_for
-
-# In single precision, no antenna's term `|g_m|^2 / lambda_m` may exceed eta by more than this.
-_SINGLE_PRECISION_RANGE = 2.0**18
+from unfold.solvers.core.iteration import Iteration
+from unfold.solvers.core.subproblem import State, Subproblem
+from unfold.solvers.solver import Solver
 
 
 class DualPAPCWMMSE(Solver):
@@ -50,19 +48,18 @@ class DualPAPCWMMSE(Solver):
     guarded = True
     tunable: tuple[str, ...] = ("regularisation", "price_step")
 
-    @fused_as(Update.MULTIPLIERS)  # remove this line if you edit the step, or a CPU will not run it
+    @fused_as("multipliers")
     @any_precision
     def step(self, fit: Subproblem, state: State) -> State:
-        # A slack antenna's multiplier nears zero, and in single precision it drowns the others.
+        dtype = precision.of_multipliers(fit.gain.dtype, fit.precise, fit.clusters is not None)
         precise = fit.precise or fit.clusters is not None
-        dtype = torch.complex128 if precise else fit.gain.dtype
         real, antennas = real_dtype(dtype), fit.gain.shape[2]
         assert state.memory is not None
         G, eta, lam = fit.gain.to(dtype), (fit.eta * fit.tuning[0]).to(real), state.memory.to(real)
         stiffness = fit.budget.pool(energy(G, 1)[:, 0] / eta)
         least_power = max(LEAST_LOAD**2, torch.finfo(real).tiny ** 0.5)
         for _ in range(ROUNDS):
-            used = lam if precise else lam.maximum(stiffness / _SINGLE_PRECISION_RANGE)
+            used = lam if precise else lam.maximum(stiffness / precision.DUAL_RANGE)
             scale = used.rsqrt()[:, None]
             if fit.clusters:
                 P = scale.mT * fit.clusters.ridge(G * scale, fit.target.to(dtype), eta)
@@ -78,10 +75,12 @@ class DualPAPCWMMSE(Solver):
 
     def make_iteration(self, problem: Problem) -> Iteration:
         own = type(self).initial_memory is DualPAPCWMMSE.initial_memory
-        return (DualAlternation if own else Alternation)(self, problem, kernel_for(self, problem))
+        return (DualAlternation if own else Alternation)(self, problem)
 
 
 class DualAlternation(Alternation):
+    steps_only = True
+
     def converged(
         self, old: State, new: State, stalled: Tensor, threshold: Tensor
     ) -> tuple[Tensor, State]:

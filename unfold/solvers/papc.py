@@ -20,11 +20,10 @@ from torch import Tensor
 from unfold.downlink import Budget
 from unfold.numerics.linalg import energy, negligible
 from unfold.numerics.multipliers import ball_multiplier
+from unfold.solvers.algorithm import fused_as
 from unfold.solvers.core.alternation import any_precision
-from unfold.solvers.core.iteration import State
-from unfold.solvers.core.solver import Solver
-from unfold.solvers.core.subproblem import Subproblem
-from unfold.solvers.fused.wmmse import Update, fused_as
+from unfold.solvers.core.subproblem import State, Subproblem
+from unfold.solvers.solver import Solver
 
 
 class PAPCWMMSE(Solver):
@@ -43,7 +42,7 @@ class PAPCWMMSE(Solver):
 
     per_antenna = True
 
-    @fused_as(Update.SWEEP)  # remove this line if you edit the step, or a CPU will not run it
+    @fused_as("sweep")
     @any_precision
     def step(self, fit: Subproblem, state: State) -> State:
         """One sweep: each row of P in turn minimises `|G P - T|^2` within its budget."""

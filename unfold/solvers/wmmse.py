@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfold.downlink import Budget, Link
+from unfold.downlink import Budget, Link, precision
 from unfold.downlink.normalised import Problem
 from unfold.numerics import tracing
 from unfold.numerics.linalg import (
@@ -27,14 +27,11 @@ from unfold.numerics.linalg import (
 )
 from unfold.numerics.multipliers import ball_multiplier
 from unfold.solvers.core.alternation import any_precision
-from unfold.solvers.core.iteration import Iteration, State
-from unfold.solvers.core.solver import Solver
-from unfold.solvers.core.subproblem import Subproblem
-from unfold.solvers.multicell.step import network_step
+from unfold.solvers.core.iteration import Iteration
+from unfold.solvers.core.subproblem import State, Subproblem
+from unfold.solvers.solver import Solver
 
 MAX_ANTENNAS = 16384
-# Past this ratio of |G|^2 to eta, rounding in single precision would swamp the weak users.
-_SINGLE_PRECISION_RANGE = 2e4
 
 
 class WMMSE(Solver):
@@ -53,10 +50,9 @@ class WMMSE(Solver):
     @any_precision
     def step(self, fit: Subproblem, state: State) -> State:
         if fit.clusters:
-            return network_step(fit, state)
-        G, T, budget = fit.gain, fit.target, fit.budget
-        if G.dtype == torch.complex64 and _needs_double(fit):
-            G, T = G.to(torch.complex128), T.to(torch.complex128)
+            return fit.minimiser(fit.tuning[0] if fit.tuning else 1.0, state)
+        dtype = precision.of_eigh(fit.gain, fit.eta, fit.precise)
+        G, T, budget = fit.gain.to(dtype), fit.target.to(dtype), fit.budget
         P, mu, floor = _least_squares_in_ball(G.detach(), T.detach(), budget.precoders)
         if tracing.tracked(G, T):
             twin = _differentiable_twin(G, T, mu, floor, budget)
@@ -79,15 +75,6 @@ class WMMSE(Solver):
     def sample_footprint(self, link: Link) -> int:
         square = link.channel.shape[-1] ** 2 if len(link.transmitters or ()) < 2 else 0
         return super().sample_footprint(link) + square * math.prod(link.precoder_shape[:-2])
-
-
-def _needs_double(fit: Subproblem) -> bool:
-    if not fit.gain.is_cpu:  # CUDA's batched `eigh` gives wrong vectors in single precision
-        return True
-    if not tracing.readable(fit.gain):
-        return fit.precise
-    spread = energy(fit.gain, (1, 2))[:, 0] / fit.eta
-    return bool((spread > _SINGLE_PRECISION_RANGE).any())
 
 
 def _least_squares_in_ball(G: Tensor, T: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:

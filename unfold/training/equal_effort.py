@@ -16,7 +16,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from unfold.experiments.ranking.field import Learner, Setting, Trained
-from unfold.solvers.core.transfer import OutsideRangeWarning
+from unfold.learning.transfer import OutsideRangeWarning
 from unfold.training.data import Channels
 from unfold.training.task import Task, WarmCosine
 

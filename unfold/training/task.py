@@ -25,8 +25,8 @@ from unfold.experiments.methods import (
 )
 from unfold.experiments.scoring import Objective, evaluate
 from unfold.io import models
+from unfold.learning import transfer
 from unfold.solvers import Solver, UplinkAscent
-from unfold.solvers.core import transfer
 from unfold.training.data import Channels, as_batch
 from unfold.utilities import Utility, describe
 

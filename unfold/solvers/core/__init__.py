@@ -1,1 +1,1 @@
-"""What every solver shares: the loop, the receivers, the starts and the change of basis."""
+"""What every solver shares: the receivers, the subproblem, the loop and the change of basis."""

@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold.downlink.normalised import Problem
-from unfold.numerics.linalg import adjoint, invertible, row_factor
-from unfold.solvers.fused import wmmse as fused
-from unfold.solvers.multicell.multipliers import row_basis
+from unfold.numerics.linalg import adjoint, invertible, row_basis, row_factor
 
 
 class Basis:
@@ -34,36 +32,32 @@ class RowSpace(Basis):
     The antennas are kept unless they are more than `least_ratio` times K N.
     """
 
-    def __init__(self, problem: Problem, least_ratio: int, use_kernels: bool) -> None:
+    def __init__(self, problem: Problem, least_ratio: int) -> None:
         super().__init__(problem)
-        self.rows, self.use_kernels = problem.channel.flatten(1, 2), use_kernels
+        self.rows = problem.channel.flatten(1, 2)
         self.factor: Tensor | None = None  # C
         if self.rows.shape[2] > least_ratio * self.rows.shape[1]:
-            factor = fused.row_factor(self.rows) if use_kernels else None
-            self.factor = row_factor(self.rows) if factor is None else factor
+            self.factor = self.factorise()
             channel = self.factor.contiguous().unflatten(1, problem.channel.shape[1:3])
             self.problem = problem._replace(channel=channel)
 
     def reduce(self, precoder: Tensor) -> Tensor:
-        """`Z = C^-1 H P`."""
         precoder = self.problem.budget.fill(precoder)
-        if self.factor is None:
-            return precoder
-        found = fused.contract(self.rows, self.factor, precoder) if self.use_kernels else None
-        if found is not None:
-            return found
-        lower = invertible(self.factor)
-        return torch.linalg.solve_triangular(lower, self.rows @ precoder, upper=False)
+        return precoder if self.factor is None else self.to_rows(self.factor, precoder)
 
     def expand(self, reduced: Tensor) -> Tensor:
+        return reduced if self.factor is None else self.to_antennas(self.factor, reduced)
+
+    def factorise(self) -> Tensor:
+        return row_factor(self.rows)
+
+    def to_rows(self, factor: Tensor, precoder: Tensor) -> Tensor:
+        """`Z = C^-1 H P`."""
+        return torch.linalg.solve_triangular(invertible(factor), self.rows @ precoder, upper=False)
+
+    def to_antennas(self, factor: Tensor, reduced: Tensor) -> Tensor:
         """`P = H^H C^-H Z`."""
-        if self.factor is None:
-            return reduced
-        if self.use_kernels and self.problem.budget.precoders == 1:
-            found = fused.expand(self.rows, self.factor, reduced)
-            if found is not None:
-                return found
-        lower = invertible(self.factor)
+        lower = invertible(factor)
         mixing = torch.linalg.solve_triangular(lower, reduced.mH, upper=False, left=False)
         return self.problem.budget.fill(adjoint(self.rows) @ mixing.mH)
 

@@ -1,26 +1,26 @@
 """What the loop needs of an algorithm: to start, advance, give its objective and its precoder."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
 from torch import Tensor
 
 from unfold.downlink.normalised import Problem
-from unfold.learning.controller import Observation
-from unfold.learning.layers import Extrapolation, Layer, Settings
+from unfold.learning.controller import Controller, Observation
+from unfold.learning.layers import Extrapolation, Layer
 from unfold.numerics.linalg import energy
 from unfold.numerics.records import with_iterate
-from unfold.solvers.core.starts import default_start
-from unfold.solvers.core.subproblem import Levels, Receivers, Reception, Subproblem
+from unfold.solvers.core.subproblem import (
+    Levels,
+    Minimiser,
+    Receivers,
+    Reception,
+    State,
+    Subproblem,
+)
 
 S = TypeVar("S", bound=tuple)
-
-
-class State(NamedTuple):
-    """What a step hands to the next one."""
-
-    precoder: Tensor  # [B, M, K d]; users with fewer than d streams have zero columns
-    memory: Tensor | None = None  # [B, ...], for the algorithm's own use
 
 
 class Stopping(NamedTuple):
@@ -41,8 +41,23 @@ class Outcome(Generic[S]):
     curve: Tensor | None = None  # [B, max_iter + 1] if recorded, for normalised weights
 
 
+class Settings(Protocol):
+    """What the core reads of a solver; `unfold.solvers.algorithm` explains each."""
+
+    layers: int
+    controller: Controller | None
+    tunable: tuple[str, ...]
+    guarded: bool
+
+    def step(self, fit: Subproblem, state: State) -> State: ...
+    def initial_memory(self, precoder: Tensor) -> Tensor | None: ...
+    def project(self, precoder: Tensor) -> Tensor: ...
+    def start_for(self, problem: Problem) -> Tensor: ...
+    def minimiser_for(self, problem: Problem) -> Minimiser: ...
+
+
 class Kernel(Protocol[S]):
-    """An iteration's fused twin. Each call gives None where the torch path must serve."""
+    """What runs many steps in one call. Each call gives None where the torch path must serve."""
 
     def run(self, state: S, stopping: Stopping) -> Outcome[S] | None:
         """All remaining exact iterations."""
@@ -79,7 +94,8 @@ class Iteration(Generic[S]):
 
     def start(self, precoder: Tensor | None) -> S:
         """The first state, from the caller's normalised `init` if there is one."""
-        return cast(S, State(default_start(self.problem) if precoder is None else precoder))
+        precoder = self.solver.start_for(self.problem) if precoder is None else precoder
+        return cast(S, State(precoder))
 
     def advance(self, state: S, layer: Layer) -> S:
         raise NotImplementedError(f"{type(self).__name__} must implement advance(state, layer)")
@@ -100,7 +116,15 @@ class Iteration(Generic[S]):
         """Further results `[B, ...]` by name, in the caller's units; see `Solver.outputs`."""
         return {}
 
-    # Three internal hooks.
+    # Internal hooks.
+
+    def innermost(self) -> "Iteration":
+        """The iteration that takes the steps, where this one only goes around it."""
+        return self
+
+    def with_innermost(self, replace: Callable[["Iteration"], "Iteration"]) -> "Iteration":
+        """The same, with `innermost` replaced by what a backend makes of it."""
+        return replace(self)
 
     def observe(self, state: S) -> Observation:
         """What a controller sees."""
@@ -143,7 +167,8 @@ class Iteration(Generic[S]):
 
     def subproblem(self, precoder: Tensor, layer: Layer) -> Subproblem:
         """The least-squares problem that the MMSE receivers of `precoder` leave."""
-        return self.reception.subproblem(self.assumed_receivers(precoder, layer), layer)
+        method = self.solver.minimiser_for(self.problem)
+        return self.reception.subproblem(self.assumed_receivers(precoder, layer), layer, method)
 
     def assumed_receivers(self, precoder: Tensor, layer: Layer) -> Receivers:
         """The MMSE receivers for the noise that `layer` assumes."""

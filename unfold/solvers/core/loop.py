@@ -8,8 +8,7 @@ from torch import Tensor
 
 from unfold.downlink.normalised import Problem
 from unfold.learning.controller import Controls
-from unfold.learning.layers import Layer
-from unfold.learning.streams import layers_for
+from unfold.learning.layers import Layer, LearnedLayers
 from unfold.numerics.linalg import where
 from unfold.numerics.records import put, select, take, with_iterate
 from unfold.solvers.core.iteration import Iteration, Outcome, S, Stopping
@@ -42,10 +41,11 @@ def run(
     if fused is not None:
         state = fused
     elif learned:
-        layers = layers_for(solver, iteration, state)
+        assert solver.controller is not None
+        layers = LearnedLayers(solver.controller, solver.tunable, iteration, state)
         for number in range(learned):
             note(state)
-            state = layers.advance(state, number)
+            state = layers.advance(state, number, last=number + 1 == learned)
             if watch is not None:
                 watch(state, layers.controls)
 

@@ -18,10 +18,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.downlink import Budget
+from unfold.downlink import Budget, precision
 from unfold.downlink.clusters import Clusters
 from unfold.downlink.normalised import Problem
-from unfold.learning.layers import Layer, StreamLevels, StreamPlan, Tuning
+from unfold.learning.controller import StreamLevels
+from unfold.learning.layers import Layer, StreamPlan, Tuning
 from unfold.numerics.linalg import (
     JITTER,
     adjoint,
@@ -37,6 +38,16 @@ from unfold.numerics.linalg import (
 )
 
 _LARGE = 2**15  # entries
+
+
+class State(NamedTuple):
+    """What a step hands to the next one."""
+
+    precoder: Tensor  # [B, M, K d]; users with fewer than d streams have zero columns
+    memory: Tensor | None = None  # [B, ...], for the algorithm's own use
+
+
+Minimiser = Callable[["Subproblem", Tensor | float, State], State]
 
 
 class Subproblem(NamedTuple):
@@ -56,37 +67,31 @@ class Subproblem(NamedTuple):
     clusters: Clusters | None = None  # who sends together, if there are several transmitters
     noise: Tensor | None = None  # [B, K], what the receivers assumed; None for 1
     relaxation: Tensor | None = None  # [rounds, B, K, S d, d], from a learned layer
+    method: Minimiser | None = None  # of `minimiser`, for this kind of problem
+
+    def minimiser(self, factor: Tensor | float, state: State) -> State:
+        """The minimiser of `|G P - T|^2 + factor eta |P|^2`, at full power.
+
+        Several transmitters have a Lagrange multiplier each, which takes the place of `eta`.
+        """
+        assert self.method is not None
+        return self.method(self, factor, state)
 
     def ridge(self, gain: Tensor, eta: Tensor) -> Tensor:
         """The `P` that minimises `|gain P - T|^2 + eta |P|^2`, through the smaller Gram matrix."""
         target = self.target if self.target.dtype == gain.dtype else self.target.to(gain.dtype)
         if not is_tall(gain.shape[1], gain.shape[2], target.shape[2]):
             return ridge(gain, target, eta)
-        return self._ridge_of(gain, eta)(target)
+        return self.ridge_of(gain, eta)(target)
 
-    def relaxed_ridge(self, eta: Tensor, old: Tensor) -> Tensor:
-        """`ridge`, solved again with each user's own signals allowed to move further from `old`.
-
-        The MSE holds a signal SINR times more firmly than the rate does, which is why WMMSE is
-        slow. So each round adds `relaxation * G (P - old)` to the user's own block of T.
-        """
-        assert self.relaxation is not None
-        solve, power = self._ridge_of(self.gain, eta), or_one(energy(old, (1, 2)))
-        new = solve(self.target)
-        for factors in self.relaxation:
-            move = new - old * safe_sqrt(energy(new, (1, 2)) / power)
-            new = solve(
-                self.target.addcmul(block_diagonal(factors.to(new.dtype)), self.gain @ move)
-            )
-        return new
-
-    def _ridge_of(self, gain: Tensor, eta: Tensor) -> Callable[[Tensor], Tensor]:
+    def ridge_of(self, gain: Tensor, eta: Tensor) -> Callable[[Tensor], Tensor]:
+        """`ridge` as a function of the target, from one factorisation."""
         tall = is_tall(gain.shape[1], gain.shape[2], self.target.shape[2])
-        if not (tall and self.precise):
+        dtype = precision.of_sums(gain.dtype, tall and self.precise)
+        if dtype == gain.dtype:
             return ridge_of(gain, eta, tall)
-        # `G^H G` adds up strong and weak users.
-        solve = ridge_of(gain.to(torch.complex128), eta.double(), tall)
-        return lambda target: solve(target.to(torch.complex128)).to(gain.dtype)
+        solve = ridge_of(gain.to(dtype), eta.double(), tall)
+        return lambda target: solve(target.to(dtype)).to(gain.dtype)
 
 
 def is_tall(rows: int, antennas: int, streams: int) -> bool:
@@ -132,7 +137,7 @@ class Reception:
         self.problem, self.stacked = problem, problem.channel.flatten(1, 2)
         self.channel = problem.channel.reshape(batch, users * count, size, antennas)
         self.amplitudes = self._amplitudes(problem.weights)
-        self.dtype = torch.complex128 if problem.precise else problem.channel.dtype
+        self.dtype = precision.of_sums(problem.channel.dtype, problem.precise)
         self.clusters = None
         if problem.networked:
             self.clusters = Clusters(problem.layout, problem.serving, problem.channel)
@@ -180,7 +185,7 @@ class Reception:
         eta = or_one(problem.budget.pool((parts * parts).sum((1, 2, 3, 4)).unsqueeze(1)))
         return Weighted(rows, eta, relaxation)
 
-    def subproblem(self, receivers: Receivers, layer: Layer) -> Subproblem:
+    def subproblem(self, receivers: Receivers, layer: Layer, method: Minimiser) -> Subproblem:
         problem, channel = self.problem, self.channel
         rows, eta, relaxation = self.weighted(receivers, layer)
         users, (streams, width) = problem.weights.shape[1], rows.shape[2:]
@@ -203,6 +208,7 @@ class Reception:
             clusters=self.clusters,
             noise=layer.noise,
             relaxation=relaxation,
+            method=method,
         )
 
     def rates(self, receivers: Receivers) -> Tensor:
@@ -227,7 +233,7 @@ class Reception:
         logs = 2 * rows.diagonal(size, -2, -1).real.log()  # [B, K, S, d]
         level, price = logs.mean(2), energy(rows[..., :size], -1)[..., 0].mean(2)
         plan.report(StreamLevels(level, (logs - level[:, :, None]).square().mean(2), price))
-        excess = 1 - (-logs).exp().flatten(2)  # the share of its firmness that the rate lacks
+        excess = 1 - (-logs).exp().flatten(2)  # 1 - MSE: how far it overstates the curvature
         return excess[..., None] * plan.relaxation.movedim(-1, 0)[:, :, :, None]
 
     def _amplitudes(self, weights: Tensor) -> Tensor:

@@ -62,6 +62,12 @@ class Reweighting(Iteration[WeightedState]):
         self.slows_with_snr = self.inner.slows_with_snr
         self.powers, self.rounds = DownlinkPowers(self.inner), rounds_for(problem)
 
+    def innermost(self) -> Iteration:
+        return self.inner
+
+    def with_innermost(self, replace: Callable[[Iteration], Iteration]) -> Iteration:
+        return Reweighting(lambda problem: replace(self.make(problem)), self.problem)
+
     def start(self, precoder: Tensor | None) -> WeightedState:
         state = self.inner.start(precoder)
         shared = self.powers.improved(state[0], FIRST_ROUNDS)

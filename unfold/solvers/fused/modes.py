@@ -1,4 +1,4 @@
-"""The fused twin of `unfold.numerics.eigenmodes.strongest_modes`."""
+"""The kernel of `unfold.numerics.eigenmodes.strongest_modes`."""
 
 from torch import Tensor
 

@@ -1,4 +1,4 @@
-"""The fused twin of R-WMMSE's step, where channels share a precoder or precoders a budget.
+"""The kernels of R-WMMSE's step, where channels share a precoder or precoders a budget.
 
 The receivers and the ridge are fused apart, so stopping, momentum, the shared budget and utilities
 are those of the torch path. The layers of `learn="streams"` are fused whole.
@@ -11,15 +11,42 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.downlink import precision
+from unfold.downlink.features import Feature
 from unfold.downlink.normalised import Problem
 from unfold.learning.controller import LOG_BOUND, is_unchanged
-from unfold.learning.layers import Layer
-from unfold.learning.streams import DAMPING, StreamController, StreamLayers
+from unfold.learning.layers import Layer, LearnedLayers
+from unfold.learning.streams import DAMPING, StreamController
 from unfold.numerics.linalg import JITTER, negligible
-from unfold.solvers.core.alternation import Alternation, Stepping
-from unfold.solvers.core.iteration import Outcome, State, Stopping
-from unfold.solvers.core.subproblem import Receivers, Reception, is_tall
+from unfold.solvers.core.alternation import Alternation
+from unfold.solvers.core.backend import Backend
+from unfold.solvers.core.iteration import Iteration, Outcome, Settings, Stopping
+from unfold.solvers.core.subproblem import Receivers, Reception, State, is_tall
 from unfold.solvers.fused.switch import or_torch, usable
+from unfold.solvers.fused.wmmse import fused_step
+
+
+class SharedKernels(Backend):
+    name = "the kernels of R-WMMSE on bands, draws and utilities"
+    supports = frozenset({Feature.GROUPS, Feature.DRAWS, Feature.POOLED, Feature.UTILITY})
+
+    def knows(self, iteration: Iteration) -> bool:
+        return (found := fused_step(iteration)) is not None and found[0] == "ridge"
+
+    def differentiates(self, iteration: Iteration) -> bool:
+        return False
+
+    def take_over(self, iteration: Iteration) -> Iteration:
+        return SharedAlternation(iteration.solver, iteration.problem)
+
+    @or_torch
+    def power_iteration(self, stacked: Tensor, rows: Tensor, rounds: int) -> Tensor | None:
+        if not usable(stacked, rows):
+            return None
+        from unfold.kernels.shared import launch
+
+        found = launch.power_iteration(stacked.flatten(0, 1), rows.flatten(0, 1), rounds)
+        return found.view(rows.shape)
 
 
 class FusedReception(Reception):
@@ -42,7 +69,7 @@ class FusedReception(Reception):
 class SharedAlternation(Alternation):
     """`Alternation` for `RWMMSE.step`."""
 
-    def __init__(self, solver: Stepping, problem: Problem) -> None:
+    def __init__(self, solver: Settings, problem: Problem) -> None:
         super().__init__(solver, problem)
         self.kernel = FusedStreams(self)
 
@@ -63,7 +90,7 @@ class SharedAlternation(Alternation):
     def channel(self) -> Tensor:
         """`[B, K, S, N, M]`, in the precision of `Subproblem.ridge`."""
         channel = self.problem.channel.unflatten(2, (self.problem.channels, -1)).contiguous()
-        return channel.to(torch.complex128) if self.tall and self.problem.precise else channel
+        return channel.to(precision.of_sums(channel.dtype, self.tall and self.problem.precise))
 
     @or_torch
     def _fused(self, old: Tensor, layer: Layer) -> State | None:
@@ -103,7 +130,8 @@ class FusedStreams:
         from unfold.kernels.network import in_registers
         from unfold.kernels.shared import launch, streams
 
-        channel, memory = iteration.channel, StreamLayers(solver, iteration, state).streams
+        channel = iteration.channel
+        memory = LearnedLayers(net, solver.tunable, iteration, state).memory
         real, dtype = channel.dtype.to_real(), channel.numpy().dtype
 
         def plain(tensor: Tensor) -> np.ndarray:
@@ -135,15 +163,3 @@ class FusedStreams:
         plan = streams.Plan(problem.budget.precoders, iteration.tall, lift, negligible(real))
         launch.learned_layers(batch, network, count, plan)
         return State(precoder.to(state.precoder.dtype))
-
-
-@or_torch
-def power_iteration(stacked: Tensor, rows: Tensor, rounds: int) -> Tensor | None:
-    """See `unfold.solvers.shared_start`."""
-    if not usable(stacked, rows):
-        return None
-    from unfold.kernels.shared import launch
-
-    return launch.power_iteration(stacked.flatten(0, 1), rows.flatten(0, 1), rounds).view(
-        rows.shape
-    )

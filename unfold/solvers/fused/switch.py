@@ -17,19 +17,33 @@ SWITCH = "UNFOLD_KERNELS"
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_failures: list[BaseException] = []
+_failures: list[str] = []
+
+
+def hindrance() -> str | None:
+    """Why no kernel may run in this process, if that is so."""
+    if os.environ.get(SWITCH) == "0":
+        return f"{SWITCH}=0 turns the kernels off"
+    if not _has_numba():
+        return "Numba is not installed; it comes with the extra [fast]"
+    if not _failures and sys.modules.get("unfold.kernels.compiling") is None:
+        try:
+            importlib.import_module("unfold.kernels.compiling")
+        except Exception as failure:  # a broken Numba or LLVM fails with almost any type
+            _blame_numba(failure)
+    return _failures[0] if _failures else None
 
 
 def available() -> bool:
     """Whether Numba is installed and works, and `UNFOLD_KERNELS=0` does not turn it off."""
-    if os.environ.get(SWITCH) == "0" or _failures or not _has_numba():
-        return False
-    if sys.modules.get("unfold.kernels.compiling") is None:
-        try:
-            importlib.import_module("unfold.kernels.compiling")
-        except Exception as failure:  # a broken Numba or LLVM fails with almost any type
-            _give_up(failure)
-    return not _failures
+    return hindrance() is None
+
+
+def give_up(reason: str, advice: str) -> None:
+    """Turn the kernels off for the rest of the process, and say so once."""
+    _failures.append(reason)
+    if _failures[0] is reason:
+        warnings.warn(f"{reason}, so the slower torch path is used; {advice}", stacklevel=3)
 
 
 def usable(*inputs: Tensor) -> bool:
@@ -45,20 +59,15 @@ def or_torch(call: Callable[P, T | None]) -> Callable[P, T | None]:
         try:
             return call(*args, **kwargs)
         except BrokenCompilerError as failure:
-            _give_up(failure.__cause__ or failure)
+            _blame_numba(failure.__cause__ or failure)
             return None
 
     return attempt
 
 
-def _give_up(failure: BaseException) -> None:
-    _failures.append(failure)
+def _blame_numba(failure: BaseException) -> None:
     cause = f"{type(failure).__name__}: {str(failure).strip().partition(chr(10))[0]}"
-    warnings.warn(
-        f"the fused kernels do not work here ({cause}), so the slower torch path is used; "
-        f"reinstall Numba, or set {SWITCH}=0",
-        stacklevel=3,
-    )
+    give_up(f"the fused kernels do not work here ({cause})", f"reinstall Numba, or set {SWITCH}=0")
 
 
 @functools.cache

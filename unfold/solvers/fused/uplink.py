@@ -1,4 +1,4 @@
-"""The fused twin of the uplink ascent."""
+"""The kernel of the uplink ascent."""
 
 import itertools
 from typing import TYPE_CHECKING, NamedTuple
@@ -7,25 +7,57 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.downlink.features import Feature
 from unfold.downlink.normalised import Problem
-from unfold.learning.layers import Settings
-from unfold.numerics import tracing
 from unfold.numerics.records import map_tensors
-from unfold.solvers.core.iteration import Outcome, Stopping
-from unfold.solvers.fused.switch import available, or_torch, usable
+from unfold.solvers.core.backend import Backend
+from unfold.solvers.core.iteration import Iteration, Outcome, Settings, Stopping
+from unfold.solvers.fused.modes import strongest_modes
+from unfold.solvers.fused.switch import or_torch, usable
+from unfold.solvers.fused.wmmse import is_unpatched
 from unfold.solvers.uplink.ascent import AscentState
 from unfold.solvers.uplink.controller import Parameters, kernel_parameters
 from unfold.solvers.uplink.duality import Assumptions, UserLevels
+from unfold.solvers.uplink.iteration import UplinkIteration
+from unfold.solvers.uplink.utility import UtilityIteration
 
 if TYPE_CHECKING:
     from unfold.kernels.uplink.controller import Network
 
 
-def fused_ascent(solver: Settings, problem: Problem, dtype: torch.dtype) -> "FusedAscent | None":
-    """The kernel takes one sample at a time, in which every antenna serves every user."""
-    if tracing.symbolic() or problem.serving is not None or not problem.flat:
-        return None
-    return FusedAscent(solver, problem, dtype) if problem.channel.is_cpu and available() else None
+class AscentKernels(Backend):
+    name = "the kernel of the ascent"
+    supports = frozenset({Feature.TRANSMITTERS})  # it takes one precoder at a time
+
+    def knows(self, iteration: Iteration) -> bool:
+        return type(iteration) in (UplinkIteration, UtilityIteration) and is_unpatched(iteration)
+
+    def differentiates(self, iteration: Iteration) -> bool:
+        return False
+
+    def take_over(self, iteration: Iteration) -> Iteration:
+        return FusedUplinkIteration(iteration.solver, iteration.problem)
+
+
+class FusedUplinkIteration(UplinkIteration):
+    kernel: "FusedAscent"
+
+    def __init__(self, solver: Settings, problem: Problem) -> None:
+        super().__init__(solver, problem)
+        self.kernel = FusedAscent(solver, self.problem, self.dtype)
+
+    def modes(self, channel: Tensor, count: int) -> Tensor:
+        found = strongest_modes(channel, count)
+        return super().modes(channel, count) if found is None else found
+
+    def step(
+        self, state: AscentState, assumed: Assumptions | None = None, factor: Tensor | float = 1.0
+    ) -> AscentState:
+        return self.kernel.advance(state, assumed, factor) or super().step(state, assumed, factor)
+
+    def output(self, state: AscentState) -> Tensor:
+        found = self.kernel.output(state) if state.output is None else state.output
+        return super().output(state) if found is None else found
 
 
 class FusedAscent:

@@ -1,75 +1,112 @@
-"""The fused twins of the WMMSE family's steps, and of R-WMMSE's change of basis."""
+"""The kernels of the WMMSE family's steps, and of R-WMMSE's change of basis."""
 
 from collections.abc import Callable
-from enum import Enum, auto
 from itertools import compress
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from unfold.downlink.features import Feature
 from unfold.downlink.normalised import Problem
+from unfold.learning.controller import Observation
 from unfold.learning.layers import Layer
 from unfold.numerics import tracing
 from unfold.numerics.linalg import identity
-from unfold.solvers.core.iteration import Outcome, State, Stopping
-from unfold.solvers.core.subproblem import Levels
+from unfold.solvers.algorithm import Algorithm
+from unfold.solvers.core.alternation import Alternation
+from unfold.solvers.core.backend import Backend
+from unfold.solvers.core.basis import RowSpace
+from unfold.solvers.core.iteration import Iteration, Outcome, Stopping, observation
+from unfold.solvers.core.subproblem import Levels, State
 from unfold.solvers.fused.modes import strongest_modes
 from unfold.solvers.fused.switch import available, or_torch, usable
+from unfold.solvers.starts.default import separate_duplicate_users
 
-# Besides `step`, a kernel stands in for these members of a solver.
-_REPLACED = ("project", "initial_memory", "per_antenna", "tunable")
 _MANY_SAMPLES = 1024  # from here on, tiny problems repay compiling a kernel of their own
 
-Step = TypeVar("Step", bound=Callable[..., State])
 TorchStep = Callable[[Problem, State, Layer], State]
 
 
-class Update(Enum):
-    """The precoder steps that the kernel knows."""
-
-    RIDGE = auto()
-    SWEEP = auto()
-    MULTIPLIERS = auto()
-
-
-def fused_as(update: Update) -> Callable[[Step], Step]:
-    """Mark a `step` that a kernel replaces on a CPU. Remove the mark if you edit its equations."""
-
-    def mark(step: Step) -> Step:
-        step.fused_as = update, step  # type: ignore[attr-defined]
-        return step
-
-    return mark
+def fused_step(iteration: Iteration) -> tuple[str, type[Algorithm]] | None:
+    """`Algorithm.fused_step`, if the iteration is that step and nothing else."""
+    solver = iteration.solver
+    plain = vars(type(iteration)).get("steps_only", False) and is_unpatched(iteration)
+    return solver.fused_step() if plain and isinstance(solver, Algorithm) else None
 
 
-def twin_of(solver: object, problem: Problem) -> Update | None:
-    """The update that `StepKernel` runs for this solver, if it serves the problem."""
-    return update_of(solver, problem) if problem.flat else None
+def is_unpatched(iteration: Iteration) -> bool:
+    """Whether no method, and no kernel, has been set on the instance."""
+    methods = (getattr(type(iteration), name, None) for name in vars(iteration))
+    return iteration.kernel is None and not any(map(callable, methods))
 
 
-def update_of(solver: object, problem: Problem) -> Update | None:
-    """The kernels' update for this solver, unless it has changed what they would bypass."""
-    if tracing.symbolic() or problem.networked:
-        return None
-    kind = type(solver)
-    owner = next(parent for parent in kind.__mro__ if "step" in vars(parent))
-    update, marked = getattr(vars(owner)["step"], "fused_as", (None, None))
-    original = marked is vars(owner)["step"] and marked.__qualname__ == f"{owner.__name__}.step"
-    inherited = all(getattr(kind, name) is getattr(owner, name) for name in _REPLACED)
-    replaced = any(name in vars(solver) for name in ("step", *_REPLACED))
-    return update if original and inherited and not replaced and available() else None
+class FusedRowSpace(RowSpace):
+    def factorise(self) -> Tensor:
+        found = _on_rows("row_factor", self.rows)
+        return super().factorise() if found is None else found
+
+    def to_rows(self, factor: Tensor, precoder: Tensor) -> Tensor:
+        found = _on_rows("contract", self.rows, factor, precoder)
+        return super().to_rows(factor, precoder) if found is None else found
+
+    def to_antennas(self, factor: Tensor, reduced: Tensor) -> Tensor:
+        found = _on_rows("expand", self.rows, factor, reduced)
+        return super().to_antennas(factor, reduced) if found is None else found
 
 
-def kernel_for(solver: object, problem: Problem) -> "StepKernel | None":
-    return StepKernel(update, problem) if (update := twin_of(solver, problem)) else None
+class StepKernels(Backend):
+    name = "the kernels of the paper's problem"
+    supports = frozenset[Feature]()
+    row_space = FusedRowSpace
+
+    def knows(self, iteration: Iteration) -> bool:
+        return fused_step(iteration) is not None
+
+    def differentiates(self, iteration: Iteration) -> bool:
+        return (found := fused_step(iteration)) is not None and found[0] == "ridge"
+
+    def take_over(self, iteration: Iteration) -> Iteration:
+        return FusedAlternation(iteration, per_antenna=not self.differentiates(iteration))
+
+
+class FusedAlternation(Alternation):
+    """The `plain` iteration, with each part on the kernel where that can serve."""
+
+    kernel: "StepKernel"
+
+    def __init__(self, plain: Iteration, per_antenna: bool) -> None:
+        super().__init__(plain.solver, plain.problem, StepKernel(plain.problem, per_antenna))
+        self.plain = plain
+
+    def start(self, precoder: Tensor | None) -> State:
+        if precoder is None and (start := self.kernel.start()) is not None:
+            precoder = separate_duplicate_users(self.problem, start, fill=True)
+        return super().start(precoder)
+
+    def advance(self, state: State, layer: Layer) -> State:
+        return self.kernel.advance(state, layer, self._on_torch) or super().advance(state, layer)
+
+    def observe(self, state: State) -> Observation:
+        levels = self.kernel.levels(state.precoder)
+        return (
+            observation(self.problem, state.precoder, levels) if levels else super().observe(state)
+        )
+
+    def converged(
+        self, old: State, new: State, stalled: Tensor, threshold: Tensor
+    ) -> tuple[Tensor, State]:
+        return self.plain.converged(old, new, stalled, threshold)
+
+    def _on_torch(self, problem: Problem, state: State, layer: Layer) -> State:
+        return Alternation(self.solver, problem).advance(state, layer)
 
 
 class StepKernel:
-    """The receivers and one of the `Update`s, on one batch of problems."""
+    """The receivers and a step, on one batch. Per antenna, a memory selects the dual step."""
 
-    def __init__(self, update: Update, problem: Problem) -> None:
-        self.problem, self.per_antenna = problem, update is not Update.RIDGE
+    def __init__(self, problem: Problem, per_antenna: bool) -> None:
+        self.problem, self.per_antenna = problem, per_antenna
 
     @or_torch
     def start(self) -> Tensor | None:
@@ -201,29 +238,9 @@ def compile_gradient(channel: Tensor, precoder: Tensor) -> None:
 
 
 @or_torch
-def row_factor(rows: Tensor) -> Tensor | None:
-    if not usable(rows):
+def _on_rows(name: str, *inputs: Tensor) -> Tensor | None:
+    if not usable(*inputs):
         return None
     from unfold.kernels.wmmse import launch
 
-    return launch.row_factor(rows)
-
-
-@or_torch
-def contract(rows: Tensor, factor: Tensor, precoder: Tensor) -> Tensor | None:
-    """`factor^-1 rows precoder`."""
-    if not usable(rows, factor, precoder):
-        return None
-    from unfold.kernels.wmmse import launch
-
-    return launch.contract(rows, factor, precoder)
-
-
-@or_torch
-def expand(rows: Tensor, factor: Tensor, reduced: Tensor) -> Tensor | None:
-    """`rows^H factor^-H reduced`, at unit power."""
-    if not usable(rows, factor, reduced):
-        return None
-    from unfold.kernels.wmmse import launch
-
-    return launch.expand(rows, factor, reduced)
+    return getattr(launch, name)(*inputs)

@@ -21,9 +21,8 @@ from unfold.numerics.linalg import (
     energy,
     group_mean,
     identity,
-    invertible,
     or_one,
-    row_factor,
+    row_basis,
 )
 
 
@@ -132,11 +131,6 @@ class JointFit:
     def _by_sender(self, rows: Tensor) -> Tensor:
         count = self.senders.shape[2]
         return rows.unflatten(2, (count, rows.shape[2] // count))
-
-
-def row_basis(rows: Tensor) -> Tensor:
-    """Orthonormal columns that span those of `rows^H`; the ones beyond its rank vanish."""
-    return adjoint(torch.linalg.solve_triangular(invertible(row_factor(rows)), rows, upper=False))
 
 
 def _energies(blocks: Tensor) -> Tensor:

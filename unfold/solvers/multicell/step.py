@@ -13,8 +13,7 @@ from unfold.downlink.clusters import Clusters
 from unfold.numerics import tracing
 from unfold.numerics.linalg import energy, inner, or_one, safe_sqrt, where
 from unfold.numerics.records import select
-from unfold.solvers.core.iteration import State
-from unfold.solvers.core.subproblem import Subproblem
+from unfold.solvers.core.subproblem import State, Subproblem
 from unfold.solvers.multicell import search
 
 _ROUNDING = 2e-15  # of `|G_t|^2`: the least multiplier that keeps `G_t^H G_t` definite
@@ -22,18 +21,24 @@ _ROUNDING = 2e-15  # of `|G_t|^2`: the least multiplier that keeps `G_t^H G_t` d
 _TOLERANCE_DOUBLE, _TOLERANCE_SINGLE = 1e-6, 1e-3
 
 
-def network_step(fit: Subproblem, state: State) -> State:
-    """The memory is `mu / eta`, from which the next search for the multipliers starts."""
+def network_step(fit: Subproblem, factor: Tensor | float, state: State) -> State:
+    """`Subproblem.minimiser`. The memory is `mu / eta`, from which the next search starts."""
+    if fit.noise is not None and isinstance(factor, Tensor):
+        # Multipliers follow an assumed noise by themselves, which `eta` does not. Without that
+        # part, a learned factor means the same as for one transmitter.
+        factor = factor / fit.noise.mean(1, keepdim=True)
     clusters = fit.clusters
     assert clusters is not None
-    new, cells = _step(fit, state, clusters), clusters.cells()
+    new, cells = _step(fit, factor, state, clusters), clusters.cells()
     if cells is None:
         return new
     # Cells resolve smaller multipliers, so a sample must get their fit whatever its batch.
-    return select(clusters.cellular_samples(fit.budget.precoders), _step(fit, state, cells), new)
+    return select(
+        clusters.cellular_samples(fit.budget.precoders), _step(fit, factor, state, cells), new
+    )
 
 
-def _step(fit: Subproblem, state: State, clusters: Clusters) -> State:
+def _step(fit: Subproblem, factor: Tensor | float, state: State, clusters: Clusters) -> State:
     budget, eta, dtype = fit.budget, fit.eta.double(), fit.gain.dtype
     G = clusters.antenna_columns(fit.gain).to(torch.complex128)
     T = clusters.stream_columns(fit.target).to(torch.complex128)
@@ -61,9 +66,9 @@ def _step(fit: Subproblem, state: State, clusters: Clusters) -> State:
         P = where(
             change > _TOLERANCE_SINGLE, _line_search(fit, clusters, G, T, state.precoder, P), P
         )
-    if fit.tuning and isinstance(fit.tuning[0], Tensor):
+    if isinstance(factor, Tensor) or factor != 1:
         # A learned regularisation turns each transmitter's beams, and leaves its load.
-        turned = clusters.join(solver.blocks(mu.where(slack, mu * fit.tuning[0]), limit, slack))
+        turned = clusters.join(solver.blocks(mu.where(slack, mu * factor), limit, slack))
         turned = turned.to(dtype)
         scale = safe_sqrt(budget.load(P)) * or_one(budget.load(turned)).rsqrt()
         P = turned * budget.spread(scale, turned.shape[1])[..., None]

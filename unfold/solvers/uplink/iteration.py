@@ -1,19 +1,15 @@
-"""The ascent as the shared loop sees it. Each part runs in the kernel where it can."""
+"""The ascent as the shared loop sees it."""
 
-from functools import partial
-from typing import NamedTuple
-
-import torch
 from torch import Tensor
 
+from unfold.downlink import precision
 from unfold.downlink.normalised import Problem
 from unfold.learning.controller import Observation
-from unfold.learning.layers import Extrapolation, Layer, Settings
+from unfold.learning.layers import Extrapolation, Layer
+from unfold.numerics.eigenmodes import strongest_modes
 from unfold.numerics.linalg import real_dtype, where
-from unfold.solvers.core import loop
-from unfold.solvers.core.iteration import Iteration, Outcome, Stopping, observation
+from unfold.solvers.core.iteration import Iteration, Settings, observation
 from unfold.solvers.core.subproblem import Levels
-from unfold.solvers.fused.uplink import FusedAscent, fused_ascent
 from unfold.solvers.uplink import ascent, learned, starts
 from unfold.solvers.uplink.ascent import AscentState
 from unfold.solvers.uplink.duality import Assumptions, DualUplink, has_multipliers
@@ -24,32 +20,29 @@ class UplinkIteration(Iteration[AscentState]):
 
     def __init__(self, solver: Settings, problem: Problem) -> None:
         super().__init__(solver, one_channel_each(problem))
-        if problem.precise or needs_double(problem):
-            self.dtype = torch.complex128
+        self.dtype = precision.of_multipliers(self.dtype, problem.precise, may_be_slack(problem))
         controller = solver.controller
         self.observed = controller is not None and (controller.observes or solver.guarded)
-        self.fused: FusedAscent | None = fused_ascent(solver, self.problem, self.dtype)
-        self.kernel = self.fused
         self.init: Tensor | None = None
         self._first: AscentState | None = None
         self._uplink: DualUplink | None = None
 
     def start(self, precoder: Tensor | None) -> AscentState:
         if precoder is None:
-            filters = starts.from_modes(self.problem)
+            filters = starts.from_modes(self.problem, self.modes)
         else:
             filters = starts.from_receivers(self.problem, self.receivers(precoder))
         self.init, self._first = precoder, None
         return ascent.start_at(self.problem, filters.to(self.dtype), self.observed)
 
     def advance(self, state: AscentState, layer: Layer) -> AscentState:
-        return self._step(self._evaluated(state))
+        return self.step(self._evaluated(state))
 
     def advance_learned(
         self, state: AscentState, layer: Layer, extrapolate: Extrapolation
     ) -> tuple[AscentState, Tensor]:
         problem, state = self.problem, self._evaluated(state)
-        new = self._step(
+        new = self.step(
             learned.apply_controls(problem, state, extrapolate(state.trial), layer.controls),
             learned.assumptions(problem, layer, real_dtype(self.dtype)),
             learned.multiplier_step(problem, layer),
@@ -78,7 +71,7 @@ class UplinkIteration(Iteration[AscentState]):
     def precoder(self, state: AscentState) -> Tensor:
         if not state.evaluated and self.init is not None:
             return self.init
-        precoder = self._output(state).to(self.problem.channel.dtype)
+        precoder = self.output(state).to(self.problem.channel.dtype)
         if self.init is None or state.multipliers is None:
             return precoder
         # Duality keeps the rate above that of `init`, but clipping may take more than the lead.
@@ -95,42 +88,26 @@ class UplinkIteration(Iteration[AscentState]):
         if state.evaluated:
             return state
         if self._first is None:
-            self._first = self._step(state)
+            self._first = self.step(state)
         return self._first
 
-    def _step(
+    # The three parts that the kernel has too.
+
+    def modes(self, channel: Tensor, count: int) -> Tensor:
+        return strongest_modes(channel, count)
+
+    def step(
         self, state: AscentState, assumed: Assumptions | None = None, factor: Tensor | float = 1.0
     ) -> AscentState:
-        new = None if self.fused is None else self.fused.advance(state, assumed, factor)
-        return ascent.step(self.uplink, state, assumed, factor) if new is None else new
+        return ascent.step(self.uplink, state, assumed, factor)
 
-    def _output(self, state: AscentState) -> Tensor:
-        if state.output is not None:
-            return state.output
-        if self.fused is not None and (precoder := self.fused.output(state)) is not None:
-            return precoder
+    def output(self, state: AscentState) -> Tensor:
         state = state if state.multipliers is None else self._evaluated(state)
         return ascent.output(self.uplink, state)
 
 
-class Unlearned(NamedTuple):
-    """The `Settings` of exact steps that no solver stands behind."""
-
-    layers: int = 0
-    controller: None = None
-    tunable: tuple[str, ...] = ()
-    guarded: bool = False
-
-
-def run_exact(
-    iteration: UplinkIteration, state: AscentState, stopping: Stopping
-) -> Outcome[AscentState]:
-    """The loop, for an iteration of `Unlearned` settings."""
-    return loop.run(iteration, state, stopping, partial(type(iteration), iteration.solver))
-
-
-def needs_double(problem: Problem) -> bool:
-    """With few antennas to spare some budgets are slack, and their terms would drown the others."""
+def may_be_slack(problem: Problem) -> bool:
+    """Whether there are so few antennas to spare that some budgets may not bind."""
     users, _, antennas = problem.channel.shape[1:]
     crowded = problem.serving is not None or antennas < 2 * users * problem.layout.width
     return has_multipliers(problem) and crowded
@@ -138,11 +115,6 @@ def needs_double(problem: Problem) -> bool:
 
 def one_channel_each(problem: Problem) -> Problem:
     """`problem`, with a subcarrier's own weights in place of its shares."""
-    if problem.channels > 1:
-        raise ValueError(
-            "UplinkAscent has no closed form where several channels share a precoder, as in a "
-            "Wideband with group > 1 or an Uncertain; use RWMMSE, or per antenna DualPAPCWMMSE"
-        )
     if problem.shares is None:
         return problem
     return problem._replace(weights=problem.weights * problem.shares[..., 0], shares=None)

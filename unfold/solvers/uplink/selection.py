@@ -12,6 +12,7 @@ is the Lagrangian of the rate. Changing one power by `delta` changes Z by a matr
 so L ranks all changes of one or two streams without a step. The best few are then tried.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -22,40 +23,43 @@ from unfold.downlink.normalised import Problem
 from unfold.numerics.eigenmodes import strongest_modes
 from unfold.numerics.linalg import cholesky, energy, or_one, safe_sqrt, unit_power
 from unfold.numerics.records import put, take
-from unfold.solvers.core.iteration import Stopping
+from unfold.solvers.core import loop
+from unfold.solvers.core.iteration import Iteration, Stopping
 from unfold.solvers.uplink import starts
 from unfold.solvers.uplink.ascent import AscentState, start_at
 from unfold.solvers.uplink.duality import as_columns, by_user, has_multipliers
-from unfold.solvers.uplink.iteration import Unlearned, UplinkIteration, run_exact
 
 _TRIALS, _STEPS = 3, 8  # in each round, and for each trial
 _PAIRED = 8  # the streams that are cheapest to switch off are also paired with a second change
 _OFF = 0.02  # a stream is off below this share of the largest `1 - MSE`
 _LEAD = 1e-4  # a share of the rate that is worth another round
 
+Make = Callable[[Problem], Iteration[AscentState]]
+"""Gives the unlearned ascent on a problem."""
+
 
 def near_full_load(streams: int, antennas: int) -> bool:
     return streams > 1 and 3 * streams >= 2 * antennas
 
 
-def select_streams(problem: Problem, precoder: Tensor) -> tuple[Tensor, Tensor]:
+def select_streams(problem: Problem, precoder: Tensor, make: Make) -> tuple[Tensor, Tensor]:
     """Which samples `[B]` have a better choice of streams, and a precoder that shows it."""
     if problem.precoders > 1:  # each subcarrier chooses for itself, at the power that it has
         amplitude = safe_sqrt(energy(precoder, (1, 2)))
         budget, channel = problem.budget._replace(precoders=1), problem.channel * amplitude[:, None]
         each = problem._replace(channel=channel, budget=budget, precoders=1)
-        better, precoder = select_streams(each, unit_power(precoder))
+        better, precoder = select_streams(each, unit_power(precoder), make)
         return better, precoder * amplitude
-    iteration = UplinkIteration(Unlearned(), problem)
+    iteration = make(problem)
     filters = starts.from_receivers(problem, iteration.receivers(precoder))
     state = start_at(problem, filters.to(iteration.dtype))
     if has_multipliers(problem):  # which a precoder does not keep
-        state = run_exact(iteration, state, Stopping(_STEPS)).state
+        state = loop.run(iteration, state, Stopping(_STEPS), make).state
     first = rate = problem.objective(iteration.rates(precoder))
     best = _Best(precoder=precoder, rate=rate)
     samples = torch.arange(len(rate), device=rate.device)
     for _ in range(filters.shape[2]):
-        state, found = _best_trial(problem.take(samples), state)
+        state, found = _best_trial(problem.take(samples), state, make)
         ahead = (found.rate > rate + _LEAD * rate.abs()).nonzero()[:, 0]
         if not len(ahead):
             break
@@ -69,7 +73,7 @@ class _Best(NamedTuple):
     rate: Tensor
 
 
-def _best_trial(problem: Problem, state: AscentState) -> tuple[AscentState, _Best]:
+def _best_trial(problem: Problem, state: AscentState, make: Make) -> tuple[AscentState, _Best]:
     """A few steps from each of the most promising changes; gives each sample's best."""
     # Halfway back to 1, since a budget that is slack now need not be so for other streams.
     multipliers = None if state.multipliers is None else (state.multipliers.values + 1) / 2
@@ -77,11 +81,11 @@ def _best_trial(problem: Problem, state: AscentState) -> tuple[AscentState, _Bes
     batch, count = filters.shape[:2]
     samples = torch.arange(batch, device=filters.device)
     copies = samples[:, None].expand(-1, count).flatten()
-    iteration = UplinkIteration(Unlearned(), problem.take(copies))
+    iteration = make(problem.take(copies))
     trial = start_at(iteration.problem, filters.flatten(0, 1).to(iteration.dtype))
     if trial.multipliers is not None and multipliers is not None:
         trial = trial._replace(multipliers=trial.multipliers._replace(values=multipliers[copies]))
-    trial = run_exact(iteration, trial, Stopping(_STEPS)).state
+    trial = loop.run(iteration, trial, Stopping(_STEPS), make).state
     precoder = iteration.precoder(trial)
     rate = iteration.problem.objective(iteration.rates(precoder))
     best = samples * count + rate.nan_to_num(-torch.inf).view(batch, count).argmax(1)

@@ -1,27 +1,26 @@
 """The first filters of the uplink, `[B, N, K d]`, each user's weakest stream first."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from unfold.downlink.normalised import Problem
-from unfold.numerics.eigenmodes import strongest_modes
 from unfold.numerics.linalg import safe_sqrt
 from unfold.solvers.core.subproblem import Receivers
-from unfold.solvers.fused import modes as fused
 from unfold.solvers.uplink.duality import as_columns, at_unit_power
 
 # Users with equal channels sit on a saddle, which amplitudes that differ by this much leave.
 _TILT = 0.1
 
 
-def from_modes(problem: Problem) -> Tensor:
+def from_modes(problem: Problem, strongest_modes: Callable[[Tensor, int], Tensor]) -> Tensor:
     """Each user's strongest modes, at powers in proportion to the weights; the better a user would
     do alone, the slightly louder it is."""
     channel, layout, served = problem.channel, problem.layout, problem.budget.served
     if served is not None:
         channel = channel * served[..., :: layout.width].mT[:, :, None]
-    modes = fused.strongest_modes(channel, layout.width)
-    modes = strongest_modes(channel, layout.width) if modes is None else modes
+    modes = strongest_modes(channel, layout.width)
     if layout.in_use is not None:
         modes = modes * layout.in_use[:, None]
     norms = torch.linalg.vector_norm(torch.view_as_real(channel.detach()), dim=(2, 3, 4))

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from unfold.downlink.normalised import Problem
-from unfold.learning.layers import Settings
 from unfold.numerics.linalg import energy, or_one, safe_sqrt, where
 from unfold.numerics.records import select
+from unfold.solvers.core.iteration import Settings
 from unfold.solvers.fairness.powers import (
     FIRST_ROUNDS,
     DownlinkPowers,
@@ -97,7 +97,7 @@ class UtilityUplink(DualUplink):
 
 
 class UtilityIteration(UplinkIteration):
-    """No kernel knows a utility, so this always takes the torch path."""
+    """The ascent, with `UtilityUplink` in place of the plain dual uplink."""
 
     def __init__(self, solver: Settings, problem: Problem) -> None:
         super().__init__(solver, problem)
@@ -114,7 +114,9 @@ class UtilityIteration(UplinkIteration):
             ones = torch.ones_like(problem.utility_weights)
             slopes = slopes_at(problem, ones, ones)
             logs = levelled(problem, slopes.logs / slopes.steepness.clamp(min=1))
-            filters = starts.from_modes(problem._replace(weights=as_weights(problem, logs)))
+            filters = starts.from_modes(
+                problem._replace(weights=as_weights(problem, logs)), self.modes
+            )
             filters = at_unit_power(uplink.problem, filters.to(self.dtype))
             noise = None if problem.serving is None else torch.ones_like(uplink.rows[:, 0].real)
             filters = as_columns(uplink.receive(filters, noise, rounds=FIRST_ROUNDS).filters)

@@ -3,51 +3,26 @@
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import partial
-from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from unfold.downlink import Link, checks, precision
+from unfold.downlink.base import check_link
 from unfold.downlink.checks import ArrayLike
-from unfold.downlink.normalised import Problem, Units
-from unfold.downlink.sharing import not_a_link
+from unfold.downlink.normalised import Units
 from unfold.learning.controller import Controls
-from unfold.learning.layers import Settings
-from unfold.numerics import tracing
-from unfold.numerics.linalg import where
-from unfold.numerics.matmul import full_precision, with_full_precision_gradient
-from unfold.solvers.core import loop
-from unfold.solvers.core.basis import Basis
-from unfold.solvers.core.deferred import deferred, may_defer
-from unfold.solvers.core.iteration import Iteration, Outcome, State, Stopping
-from unfold.solvers.core.transfer import (
+from unfold.learning.transfer import (
     warn_if_foreign,
     warn_if_other_objective,
     warn_outside_range,
 )
-from unfold.solvers.shared_start import is_shared, shared_start
-
-
-class Solution(NamedTuple):
-    """The result of `solve`, per sample."""
-
-    precoder: Tensor  # [..., M, D]; for a band, [..., G, M, D]
-    rate: Tensor  # [...], the weighted sum rate in bit/s/Hz
-    iterations: Tensor  # [...]
-    converged: Tensor  # [...]
-
-
-class Algorithm(Settings, Protocol):
-    """What a call needs of a `Solver`."""
-
-    @property
-    def per_antenna(self) -> bool: ...
-    def make_basis(self, problem: Problem) -> Basis: ...
-    def make_iteration(self, problem: Problem) -> Iteration: ...
-    def make_utility_iteration(self, problem: Problem) -> Iteration: ...
-    def stopping_rule(self, rule: Stopping) -> Stopping: ...
+from unfold.numerics import tracing
+from unfold.numerics.linalg import where
+from unfold.numerics.matmul import full_precision, with_full_precision_gradient
+from unfold.solvers.algorithm import Algorithm, Solution
+from unfold.solvers.core.iteration import Outcome, Stopping
+from unfold.solvers.plan import plan
 
 
 class Call:
@@ -61,20 +36,11 @@ class Call:
         warn_if_foreign(solver, self.units.problem)
         warn_outside_range(solver, link)
         warn_if_other_objective(solver, link)
-        self.basis = solver.make_basis(self.units.problem)
-        plain = link.utility is None
-        self.make_iteration = solver.make_iteration if plain else solver.make_utility_iteration
-        self.iteration = self.make_iteration(self.basis.problem)
-        narrow = self.iteration.dtype == torch.complex64
-        limit = precision.DOUBLE_STEPS_ONLY if narrow else precision.DOUBLE_OUTPUT
-        precision.warn_if_lost(link.precision, link.channel, limit)
         self.init = None if init is None else self.units.normalise(init)
-        if self.init is not None:
-            self.first = self.iteration.start(self.basis.reduce(self.init))
-        elif is_shared(self.basis.problem, self.iteration):
-            self.first = self.iteration.start(shared_start(self.basis.problem))
-        else:
-            self.first = self.iteration.start(None)
+        self.plan = plan(solver, self.units.problem, self.init)
+        self.iteration = self.plan.iteration
+        precision.warn_if_step_loses(link.precision, link.channel, self.iteration.dtype)
+        self.first = self.plan.start()
 
     def run(
         self,
@@ -89,17 +55,13 @@ class Call:
         if self.iteration.guarded:
             # A guarded step's gain changes sign, so one small gain may be chance.
             rule = rule._replace(guarded=True, patience=3)
-        rule = self.solver.stopping_rule(rule)
-        run = partial(loop.run, self.iteration, self.first, rule, self.make_iteration, watch)
-        if watch is None and may_defer(self.iteration, self.first):
-            return Outcome(State(deferred(self.solver.controller, lambda: run().state[0])))
-        return run()
+        return self.plan.run(self.first, self.solver.stopping_rule(rule), watch)
 
     def precoder(self, state: tuple) -> Tensor:
         # An iteration may keep only a part of `init`, but zero iterations give it back whole.
         if state is self.first and self.init is not None and self.iteration.unconstrained:
             return self.units.restore(self.init)
-        return self.units.restore(self.basis.expand(self.iteration.precoder(state)))
+        return self.units.restore(self.plan.precoder(state))
 
     def outputs(self, state: tuple) -> dict[str, Tensor]:
         found = self.iteration.outputs(state)
@@ -156,8 +118,7 @@ def choose_outputs(
 
 def in_full_precision(link: Link) -> AbstractContextManager:
     """The context of every call. It is also the first to look at `link`."""
-    if not isinstance(link, Link):
-        raise TypeError(not_a_link(link))
+    check_link(link)
     return full_precision(link.channel.device)
 
 

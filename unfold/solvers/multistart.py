@@ -1,14 +1,15 @@
 """Better local optima for `solve`: further starts, and starts made from a result."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfold.downlink import Downlink, Link
 from unfold.numerics.records import put, select
-from unfold.solvers.core.call import Algorithm, Call, Solution, choose_outputs
-from unfold.solvers.core.starts import further_starts, mrt, to_budget
+from unfold.solvers.algorithm import Algorithm, Restart, Solution
+from unfold.solvers.call import Call, choose_outputs
+from unfold.solvers.starts.closed_form import further_starts, mrt, to_budget
 
 _LEAD = 1e-5  # a share of the rate that is more than rounding
 
@@ -28,20 +29,8 @@ class Result(NamedTuple):
     outputs: dict[str, Tensor]
 
 
-class Restart(NamedTuple):
-    samples: Tensor  # their places in the batch
-    start: Tensor  # a precoder for each
-
-
-class Restartable(Algorithm, Protocol):
-    @property
-    def tries_one_user(self) -> bool: ...
-    def restart_from(self, link: Link, found: Solution) -> Restart | None: ...
-    def untrained(self) -> Algorithm: ...
-
-
 def best_of_starts(
-    solver: Restartable, link: Link, init: Tensor | None, starts: int, seed: int, rule: Rule
+    solver: Algorithm, link: Link, init: Tensor | None, starts: int, seed: int, rule: Rule
 ) -> Result:
     """A single run from `init` stays with its local optimum, as does one without a tolerance."""
     searching = rule.tol > 0 and (starts > 1 or init is None)

@@ -1,39 +1,32 @@
-"""The base class of all solvers: given one step or iteration, it unrolls, learns and solves."""
+"""The calls of every solver: given an `Algorithm`, it unrolls, learns and solves."""
 
 import math
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from tqdm import tqdm
 
-from unfold.downlink import Budget, Link, Wideband, checks
+from unfold.downlink import Link, checks
 from unfold.downlink.checks import ArrayLike
-from unfold.downlink.normalised import Problem
-from unfold.learning.controller import Controls, controller_class
-from unfold.solvers.core.alternation import Alternation
-from unfold.solvers.core.arguments import RecordsArguments
-from unfold.solvers.core.basis import Basis
-from unfold.solvers.core.call import (
+from unfold.learning.controller import Controls
+from unfold.solvers.algorithm import Algorithm, Solution
+from unfold.solvers.call import (
     Call,
-    Solution,
     flatten,
     in_full_precision,
     unflatten,
 )
-from unfold.solvers.core.chunks import chunks, footprint
-from unfold.solvers.core.iteration import Iteration, State, Stopping
-from unfold.solvers.core.multistart import Restart, Rule, best_of_starts
-from unfold.solvers.core.subproblem import Subproblem
-from unfold.solvers.fairness.reweighting import Reweighting
-from unfold.solvers.fused.wmmse import kernel_for
+from unfold.solvers.chunks import chunks
+from unfold.solvers.multistart import Rule, best_of_starts
+from unfold.solvers.plan import Plan
 
-MAX_LAYERS, MAX_STARTS, MAX_ITERATIONS = 100_000, 100_000, 1_000_000_000
+MAX_STARTS, MAX_ITERATIONS = 100_000, 1_000_000_000
 MAX_CURVE, MAX_CURVE_ENTRIES = 1_000_000, 2**28
 
 
-class Solver(nn.Module, metaclass=RecordsArguments):
+class Solver(Algorithm):
     """An iterative precoding algorithm. A subclass implements `step`, or `make_iteration`.
 
     Args:
@@ -42,50 +35,26 @@ class Solver(nn.Module, metaclass=RecordsArguments):
             `Controller`. Untrained, all of them give the exact iteration.
     """
 
-    per_antenna = False
-    """Whether the constraint is a budget per antenna, rather than the total power."""
-    guarded = False
-    """Whether a step that lowers the rate is undone; its `memory` is kept all the same."""
-    tunable: tuple[str, ...] = ("regularisation",)
-    """Names of the learnable factors that `step` finds in `fit.tuning`."""
-    tries_one_user = False
-    """Whether `solve` compares its result with the best user alone even from one start."""
-    trained_on_networks: bool | None = None
-    """Whether training saw several transmitters; None where that is not known."""
-    pooled_precoders = 1
-    """While a step runs on a band: how many precoders in a row share the budget."""
-    constructor_arguments: dict[str, Any]
+    def plan(self, link: Link, init: ArrayLike | None = None, *, solve: bool = False) -> Plan:
+        """What a call, or `solve`, would run on this link, and why. Print it.
 
-    def __init__(self, layers: int = 6, learn: str | None = None) -> None:
-        super().__init__()
-        self.layers, self.learn = checks.check_count("layers", layers, 0, MAX_LAYERS), learn
-        self.controller = None if learn is None else controller_class(learn)(layers, self.tunable)
-
-    def step(self, fit: Subproblem, state: State) -> State:
-        """A feasible precoder that fits better, at unit power or `1 / M` per antenna."""
-        raise NotImplementedError(f"{type(self).__name__} must implement step(fit, state)")
-
-    def initial_memory(self, precoder: Tensor) -> Tensor | None:
-        """The first step's `state.memory`."""
-        return None
-
-    def project(self, precoder: Tensor) -> Tensor:
-        """Make a normalised precoder of one transmitter feasible."""
-        groups = precoder.shape[1] if self.per_antenna else 1
-        budget = Budget(groups, 1 / groups, precoders=self.pooled_precoders)
-        return budget.project(precoder) if self.per_antenna else budget.fill(precoder)
-
-    def make_basis(self, problem: Problem) -> Basis:
-        """The coordinates in which the iteration works; by default, the antennas."""
-        return Basis(problem)
-
-    def make_iteration(self, problem: Problem) -> Iteration:
-        """The algorithm at work on one batch; by default, the receivers and `step` in turn."""
-        return Alternation(self, problem, kernel_for(self, problem))
-
-    def make_utility_iteration(self, problem: Problem) -> Iteration:
-        """The same for a problem with a utility; by default, with new weights at every step."""
-        return Reweighting(self.make_iteration, problem)
+        Example:
+            >>> import unfold
+            >>> link = unfold.Downlink(torch.ones(2, 1, 8), noise=1.0)
+            >>> print(unfold.WMMSE().plan(link))
+            solver     WMMSE(layers=6, learn=None)
+            problem    the paper's: one channel, one transmitter and the sum rate
+            basis      the 8 antennas
+            start      regularised ZF, or the iteration's own
+            iteration  Alternation
+            backend    the torch path, because no kernel has this step or iteration
+            precision  complex64 steps, complex64 receivers
+        """
+        with in_full_precision(link), torch.set_grad_enabled(torch.is_grad_enabled() and not solve):
+            flat, start = flatten(link, init)
+            if solve and (separate := flat.separate_problems()) is not None:
+                return self.plan(separate, start, solve=True)
+            return Call(self, flat, start, precise=solve).plan
 
     def forward(self, link: Link, init: ArrayLike | None = None) -> Tensor:
         """The precoder `[..., M, D]` after `layers` iterations from `init`."""
@@ -126,7 +95,8 @@ class Solver(nn.Module, metaclass=RecordsArguments):
 
         Args:
             link: the problems. A large batch is solved in chunks.
-            init: a precoder to start from, scaled down if it is over a budget.
+            init: a precoder to start from, scaled down if it is over a budget. Streams that it
+                leaves silent are switched on for a trial, and the better result is kept.
             tol: stop when a step changes the weighted sum rate by less than this many bit/s/Hz
                 (this share of it, for a rate below 1). A utility counts as the sum of equal rates
                 that are as good. Zero runs `max_iter` iterations.
@@ -144,15 +114,13 @@ class Solver(nn.Module, metaclass=RecordsArguments):
         checks.check_count("seed", seed, 0, 2**63 - 1)
         if not isinstance(tol, Real) or not 0 <= tol < math.inf:
             raise ValueError(f"tol must be a finite number, zero or more; got {tol!r}")
-        if isinstance(link, Wideband) and link.separable:
+        context = in_full_precision(link)
+        if (separate := link.separate_problems()) is not None:
             options: dict[str, Any] = dict(progress=progress, starts=starts, seed=seed)
             init = None if init is None else link.checked("init", init)
-            each = self.solve(
-                link.link, init, tol, max_iter, accelerate, **options, outputs=outputs
-            )
+            each = self.solve(separate, init, tol, max_iter, accelerate, **options, outputs=outputs)
             summary = each.rate.mean(-1), each.iterations.amax(-1), each.converged.all(-1)
             return Solution(each.precoder, *summary)
-        context = in_full_precision(link)
         flat, start = flatten(link, init, always_check=True)
         solution = Solution(
             flat.channel.new_empty(len(flat), *flat.precoder_shape),
@@ -216,28 +184,6 @@ class Solver(nn.Module, metaclass=RecordsArguments):
             call = Call(self, *flatten(link, None))
             call.run(self.layers, watch=lambda _, controls: found.append(controls))
         return found
-
-    def untrained(self) -> Self:
-        """The same algorithm at the same depth, with nothing learned."""
-        with torch.random.fork_rng(devices=[]):
-            classic = type(self)(**self.constructor_arguments)
-        classic.controller = classic.learn = None
-        return classic
-
-    def restart_from(self, link: Link, found: Solution) -> Restart | None:
-        """A start that leads to a better local optimum than `found`, for samples that have one."""
-        return None
-
-    def stopping_rule(self, rule: Stopping) -> Stopping:
-        """The caller's `rule`, with what this algorithm adds to it."""
-        return rule
-
-    def sample_footprint(self, link: Link) -> int:
-        """About how many matrix entries one sample needs, which sets the size of a chunk."""
-        return footprint(link)
-
-    def extra_repr(self) -> str:
-        return f"layers={self.layers}, learn={self.learn!r}"
 
 
 def _shape(link: Link) -> tuple[int, ...]:

@@ -1,11 +1,9 @@
 """Dividing a large batch, so that `solve` needs a bounded amount of memory."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from unfold.downlink import Link, Uncertain
+from unfold.downlink import Link
 from unfold.solvers.multicell.footprint import network_footprint
 
 # Matrix entries that one chunk may hold: few for CPU caches, many to fill a GPU.
@@ -30,8 +28,7 @@ def chunks(
 def footprint(link: Link) -> int:
     """About how many matrix entries the WMMSE family needs for one sample."""
     users, size, antennas = link.channel.shape[-3:]
-    channels = math.prod(link.channel.shape[len(link.batch_shape) : -3])
-    channels *= link.draws if isinstance(link, Uncertain) else 1
+    channels = link.channels_per_sample
     return channels * (users * size * (users * size + antennas) + network_footprint(link))
 
 

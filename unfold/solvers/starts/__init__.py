@@ -1,0 +1,1 @@
+"""The precoders that iterations start from. They exist for every link."""
