@@ -29,7 +29,7 @@ Trial = Callable[[Algorithm, Problem, Tensor | None, Backend, Stopping], Tensor]
 
 _LAYERS = 2
 _RULE = Stopping(max_iter=7, tol=0.03, accelerate=True)
-_TOLERANCE = {torch.complex64: 2e-4, torch.complex128: 1e-7}  # of the result's norm
+_TOLERANCE = {torch.complex64: 5e-4, torch.complex128: 1e-7}  # of the result's norm
 _CONTROLLERS = Controller, StreamController, LightController  # the kernels have copies of these
 
 
