@@ -75,6 +75,16 @@ def test_one_folder_calls_the_kernels():
     assert callers and all(module.startswith("unfold.solvers.fused.") for module in callers)
 
 
+def test_the_core_imports_none_of_its_siblings_and_only_the_plan_the_kernels():
+    for module in TREES:
+        others = {other for other, _ in imports(module) if other.startswith("unfold.solvers")}
+        if module.startswith("unfold.solvers.core"):
+            assert all(other.startswith("unfold.solvers.core.") for other in others), module
+        elif part(module) == "solvers" and not module.startswith("unfold.solvers.fused"):
+            fused = any(other.startswith("unfold.solvers.fused") for other in others)
+            assert fused == (module == "unfold.solvers.plan"), module
+
+
 def test_no_module_reaches_into_anothers_private_members():
     defined = {}
     for module, tree in TREES.items():

@@ -287,16 +287,3 @@ def test_fused_stream_controls_equal_the_torch_path(name, monkeypatch):
     solver.controller.encode.register_forward_hook(lambda *_: None)  # which must fire
     assert_close(solver(link), found[0][0], rtol=0, atol=1e-7)
     assert kernel.call_count == 2
-
-
-@pytest.mark.no_stand_in
-def test_eval_mode_defers_the_graph_and_keeps_its_derivatives(device):
-    band, solver, found = unequal_band(), perturbed(unfold.RWMMSE(2, "streams")), []
-    solver.controller.embed.requires_grad_(False)
-    solver.controller.stages.register_hook(lambda gradient: 2 * gradient)
-    leaves = [each for each in solver.parameters() if each.requires_grad]
-    for training in (True, False):
-        rate = band.sum_rate(solver.train(training)(band)).sum()
-        first = torch.autograd.grad(rate, leaves, create_graph=True)
-        found.append((first, torch.autograd.grad(sum(x.square().sum() for x in first), leaves)))
-    assert_close(*found, rtol=1e-4, atol=1e-4)

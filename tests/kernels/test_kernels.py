@@ -63,6 +63,7 @@ def test_the_switch_and_a_missing_numba_select_the_torch_path(monkeypatch):
     from unfold.kernels.wmmse import launch
 
     calls, converge = [], launch.converge
+    unfold.RWMMSE().solve(unequal(), tol=1e-2)  # the first use has a check of its own
     monkeypatch.setattr(launch, "converge", lambda *given: calls.append(0) or converge(*given))
     monkeypatch.setenv(fused.SWITCH, "0")
     assert unfold.RWMMSE().solve(unequal(), tol=1e-2).converged.all() and not calls

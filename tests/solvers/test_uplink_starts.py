@@ -1,5 +1,6 @@
 """Better stationary points, from `solve(starts=...)` on every solver."""
 
+import math
 from functools import partial
 
 import pytest
@@ -78,5 +79,34 @@ def test_the_best_user_alone_is_judged_by_its_weighted_capacity(noise):
         single = link[:]
         single.weights = link.weights * mask
         alone.append(solver.solve(single, tol=1e-9).rate)
-    found = solver.solve(link, best_user_alone(link, 0 * alone[0]).start, tol=1e-9)
+    found = solver.solve(link, best_user_alone(link, 0 * alone[0]).start, tol=0, max_iter=80)
     assert_close(found.rate, torch.stack(alone).amax(0))
+
+
+@pytest.mark.parametrize("kind", [UplinkAscent, unfold.RWMMSE, unfold.DualPAPCWMMSE])
+def test_a_warm_start_serves_a_silent_user_whose_weight_has_grown(kind):
+    channel, rule = gaussian(4, 6, 1, 4), dict(accelerate=True, tol=1e-3, max_iter=60)
+    first, second = (Downlink(channel, 0.01, weights=[w, 1, 1, 1, 1, 1]) for w in (0, 100))
+    old = kind().solve(first, **rule).precoder
+    warm, cold = kind().solve(second, old, **rule), kind().solve(second, **rule)
+    assert (warm.rate > 0.999 * cold.rate).all()
+    assert second.rates(kind()(second, old))[:, 0].max() < 1e-9  # layers stay the paper's
+
+
+@pytest.mark.parametrize("wrap", [lambda link: link, unfold.Wideband])
+@pytest.mark.parametrize("kind", [UplinkAscent, unfold.RWMMSE])
+def test_a_stream_that_is_hidden_in_mixed_columns_is_revived_to_water_filling(kind, wrap):
+    link = wrap(Downlink(torch.tensor([[[[2.0, 0.0], [0.0, 1.0]]]], dtype=torch.complex128), 0.1))
+    init = torch.tensor([[[0.6, 0.8], [0.0, 0.0]]])  # two columns, but one beam
+    level = (1 + 1 / 40 + 1 / 10) / 2
+    found = kind().solve(link, init, tol=1e-9)
+    assert found.rate.item() == pytest.approx(math.log2(40 * level) + math.log2(10 * level))
+    assert found.converged.all()
+
+
+def test_a_warm_start_at_an_optimum_with_silent_users_stays_there():
+    link = Downlink(gaussian(4, 6, 1, 4), 0.01)
+    best = UplinkAscent().solve(link, starts=4)
+    again = UplinkAscent().solve(link, best.precoder)
+    assert_close(again.rate, best.rate, rtol=1e-5, atol=0)
+    assert again.iterations.max() < 10

@@ -10,8 +10,10 @@ from unfold.numerics.records import put, select
 from unfold.solvers.algorithm import Algorithm, Restart, Solution
 from unfold.solvers.call import Call, choose_outputs
 from unfold.solvers.starts.closed_form import further_starts, mrt, to_budget
+from unfold.solvers.starts.revival import revived
 
 _LEAD = 1e-5  # a share of the rate that is more than rounding
+_TRIAL = 8  # iterations from the default start, which must pass a warm start's result to go on
 
 
 class Rule(NamedTuple):
@@ -32,7 +34,7 @@ class Result(NamedTuple):
 def best_of_starts(
     solver: Algorithm, link: Link, init: Tensor | None, starts: int, seed: int, rule: Rule
 ) -> Result:
-    """A single run from `init` stays with its local optimum, as does one without a tolerance."""
+    """Without a tolerance, each start has one run and nothing is searched."""
     searching = rule.tol > 0 and (starts > 1 or init is None)
 
     def run_from(start: Tensor | None) -> Result:
@@ -40,11 +42,11 @@ def best_of_starts(
         restart = solver.restart_from(link, found.solution) if searching else None
         if restart is None:
             return found
-        # Learned layers would leave the optimum that this start is near.
-        exact = solver if solver.controller is None else solver.untrained()
-        return _solve_again(exact, link, restart, found, rule, continued=True)
+        return _solve_again(_exact(solver), link, restart, found, rule, continued=True)
 
     best = run_from(init)
+    if init is not None and rule.tol > 0 and rule.max_iter:
+        best = _with_silent_streams_tried(solver, link, init, best, rule)
     for start in further_starts(link, starts - 1, seed):
         best = _better(run_from(start), best)
     alone = searching and (starts > 1 or solver.tries_one_user) and link.utility is None
@@ -75,6 +77,27 @@ def best_user_alone(link: Downlink, rate: Tensor) -> Restart | None:
     return Restart(samples=samples, start=to_budget(part, beams, equal_power=False))
 
 
+def _with_silent_streams_tried(
+    solver: Algorithm, link: Link, init: Tensor, found: Result, rule: Rule
+) -> Result:
+    """Revive the streams that `init` leaves silent, wherever that raises the objective."""
+    silent, start = revived(link, init, found.solution.precoder)
+    if not len(samples := silent.nonzero()[:, 0]):
+        return found
+    faint = Restart(samples, start[samples])
+    found = _solve_again(_exact(solver), link, faint, found, rule, continued=True, lead=_LEAD)
+    # Near full load a stream can only come on in place of another, which no faint start shows.
+    trial = _run(solver, link[samples], None, Rule(min(_TRIAL, rule.max_iter), 0, rule.accelerate))
+    if not len(samples := samples[trial.solution.rate > found.solution.rate[samples]]):
+        return found
+    return _solve_again(solver, link, Restart(samples, None), found, rule, True, _LEAD)
+
+
+def _exact(solver: Algorithm) -> Algorithm:
+    """For a start near an optimum, which learned layers would leave."""
+    return solver if solver.controller is None else solver.untrained()
+
+
 def _run(solver: Algorithm, link: Link, start: Tensor | None, rule: Rule) -> Result:
     call = Call(solver, link, start, precise=True)
     solution, outputs = call.solve(rule.max_iter, rule.tol, rule.accelerate)
@@ -88,6 +111,7 @@ def _solve_again(
     old: Result,
     rule: Rule,
     continued: bool = False,
+    lead: float = 0.0,
 ) -> Result:
     """A run that has `continued` the old one counts the iterations of both."""
     samples = restart.samples
@@ -96,11 +120,11 @@ def _solve_again(
         count = part.iterations + old.solution.iterations[samples]
         part = part._replace(iterations=count.clamp(max=rule.max_iter))
     outputs = {name: old.outputs[name].index_copy(0, samples, new) for name, new in outputs.items()}
-    return _better(Result(solution=put(old.solution, samples, part), outputs=outputs), old)
+    return _better(Result(solution=put(old.solution, samples, part), outputs=outputs), old, lead)
 
 
-def _better(new: Result, old: Result) -> Result:
-    ahead = new.solution.rate > old.solution.rate
+def _better(new: Result, old: Result, lead: float = 0.0) -> Result:
+    ahead = new.solution.rate > (1 + lead) * old.solution.rate
     outputs = choose_outputs(ahead, new.outputs, old.outputs)
     return Result(solution=select(ahead, new.solution, old.solution), outputs=outputs)
 
