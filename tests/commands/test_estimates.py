@@ -1,5 +1,8 @@
 """Beside an estimate: no method sees the truth, and each row is what its label says."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -140,6 +143,24 @@ def test_the_channel_model_is_swept_beside_a_trained_model(capsys):
         link = unfold.Scenario(row["model"], 4, 2, 1, 1, 10).draw(2).link
         want = link.sum_rate(unfold.load("rwmmse")(link)).mean().item()
         assert float(row["rate"]) == pytest.approx(want, rel=1e-4)
+
+
+def test_the_version_of_3gpp_is_a_key_that_the_results_state(capsys):
+    pytest.importorskip("sionna")
+    uma = TINY.replace("rayleigh", "uma")
+    run(f"compare {uma} --method rzf")
+    settings = json.loads(Path("runs/compare/compare.json").read_text())
+    assert settings["scenario"]["spec_version"] == "19.2"
+    usual = read(COMPARED)[0]["rate"]
+    run(f"compare {uma} --sweep spec_version=16.1,19.2 --method rzf --overwrite")
+    rows = by("spec_version", COMPARED)
+    assert rows["16.1"]["rate"] != rows["19.2"]["rate"] == usual
+    assert "TR 38.901 V16.1" in capsys.readouterr().out
+    run("train --data.scenario.model=uma --data.scenario.spec_version=16.1 --print_config")
+    Path("saved.yaml").write_text(capsys.readouterr().out)
+    run("train --config saved.yaml --print_config")
+    assert "spec_version: 16.1" in capsys.readouterr().out.replace("'", "")
+    assert "V16.1" in str(Channels(unfold.Scenario("uma", 4, 2, 1, 1, spec_version=16.1)))
 
 
 def test_the_subcarriers_of_one_sample_are_one_draw():

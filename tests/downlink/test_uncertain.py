@@ -53,10 +53,11 @@ def test_a_weak_link_keeps_its_variance_in_single_precision(rank):
 
 
 def test_a_covariance_that_is_indefinite_by_rounding_gives_its_draws():
-    stated = torch.tensor([[1, 1e-7, 0], [1e-7, 0, 0], [0, 0, -1e-8]])
+    stated = torch.tensor([[1, 1e-7, 0], [1e-7, 1e-16, 0], [0, 0, -1e-8]], requires_grad=True)
     link = Downlink(torch.zeros(1, 1, 3, dtype=torch.cfloat), 1.0)
     rows = Uncertain(link, covariance=stated, draws=4).sample().flatten(0, -2)
     assert_close(rows.mH @ rows / 4, stated.cfloat(), rtol=0, atol=1e-5)
+    assert torch.autograd.grad(rows.real.sum(), stated)[0].abs().max() < 1e4
 
 
 def test_draws_are_normal_and_too_few_are_right_on_average():

@@ -5,7 +5,6 @@ import re
 import shlex
 from pathlib import Path
 
-import pytest
 from reports import RUN, SIZES, TRAIN, by, mean, run, scalars, short  # noqa: F401
 
 import unfold

@@ -13,7 +13,7 @@ from unfold.downlink import Link, Wideband
 from unfold.experiments import knowledge
 from unfold.experiments.knowledge import Posing
 from unfold.experiments.limits import check_beliefs
-from unfold.experiments.methods import Ceiling, Method, load_method, parse_method, remedy
+from unfold.experiments.methods import Method, load_method, parse_method, remedy
 from unfold.experiments.output import number
 from unfold.experiments.scoring import measures
 from unfold.io.results import check_format, write_result
@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
 
     method.outputs = {} if out else None
     solution = method.run(seen, per_antenna, problem.stopping(args), progress=True)
-    precodes = not isinstance(method, Ceiling)
+    precodes = method.precodes
     if precodes and seen is not link:  # its own rate was never achieved
         solution = solution._replace(rate=link.sum_rate(solution.precoder))
     rate, iterations = solution.rate.double(), solution.iterations

@@ -328,12 +328,12 @@ def _root(covariance: Tensor) -> Tensor:
     least = 4 * torch.finfo(covariance.dtype).eps * size
     # Each antenna is loaded in proportion to its own variance, so that a weak link keeps its
     # error; and in proportion to the largest only where rounding calls for that.
-    loading = least * shares.detach().clamp(min=1e-30)
+    loading = torch.where(shares > 0, least * shares.detach(), 1)
     for more in (least, least + 2e-5 * size**0.5):
         failed = torch.linalg.cholesky_ex(wide.detach() + loading.diag_embed()).info > 0
         loading = loading.masked_fill(failed[..., None], more)
     root = torch.linalg.cholesky_ex(wide + loading.diag_embed()).L
-    return (root * safe_sqrt(level)[..., None]).to(covariance.dtype)
+    return (root * (safe_sqrt(level) * (shares > 0))[..., None]).to(covariance.dtype)
 
 
 def _normal(

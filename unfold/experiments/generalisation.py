@@ -8,13 +8,13 @@ import itertools
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
-from unfold.channels import Model, Scenario
+from unfold.channels import Batch, Model, Scenario
 from unfold.downlink import Downlink
-from unfold.experiments.methods import BestKnown, solver_name, strongest_names
+from unfold.experiments.methods import BestKnown, Method, at_depth, solver_name, strongest_names
 from unfold.experiments.output import Row, format_rows, write_csv
+from unfold.experiments.scoring import Scorer
 from unfold.io.channels import read_channels
 from unfold.io.models import load
 from unfold.io.units import parse_power
@@ -27,22 +27,22 @@ _GRID_ITERATIONS, _FILE_ITERATIONS = 150, 2000
 _MARGINS = 0, 1e-4, 1e-3, 1e-2
 
 
-def long_runs(link: Downlink, per_antenna: bool, max_iter: int) -> dict[str, Tensor]:
-    """The rates of the two runs that make up the best known, by their solvers' names."""
-    runs = zip(strongest_names(per_antenna), BestKnown.parts(link, per_antenna), strict=True)
-    return {name: run.run(link, per_antenna, {"max_iter": max_iter}).rate for name, run in runs}
-
-
-def _gap(model: Solver, link: Downlink, runs: dict[str, Tensor], max_iter: int) -> Row:
+def _gap(name: str, model: Solver, scorer: Scorer) -> Row:
     """The model beside its own algorithm, untrained, and beside the best known rate."""
-    exact = model.untrained()
-    rates, classic = link.sum_rate(model(link)), link.sum_rate(exact(link))
-    own = runs.get(solver_name(model) or "")
-    if own is None:
-        own = exact.solve(link, max_iter=max_iter, accelerate=True, progress=False).rate
-    exact.layers *= 2
-    parts = classic, link.sum_rate(exact(link)), rates, own, torch.maximum(*runs.values())
-    equal_depth, twice, learned, long_run, best = (part.double().mean().item() for part in parts)
+    exact, budget = model.untrained(), model.per_antenna
+    long = BestKnown.parts(scorer.batches[0].link, budget)
+    own = dict(zip(strongest_names(budget), long, strict=True)).get(solver_name(model) or "")
+    methods = (
+        Method(f"untrained {name}", exact, as_trained=True),
+        Method(
+            f"untrained {name}, twice as deep", at_depth(exact, 2 * exact.layers), as_trained=True
+        ),
+        Method(f"learned {name}", model, as_trained=True),
+        own or Method(f"untrained {name}, converged", exact, accelerate=True),
+    )
+    equal_depth, twice, learned, long_run = map(scorer.mean, methods)
+    classic, _, rates, _, *runs = (scorer.of(method).rate for method in (*methods, *long))
+    best = torch.maximum(*runs).mean().item()
     # Where the gap is only rounding, no share of it means anything.
     closed = (
         (learned - equal_depth) / (best - equal_depth) if best > 1.000001 * equal_depth else None
@@ -66,13 +66,11 @@ def cells(samples: int) -> Iterator[tuple[str, Downlink]]:
         yield f"{kind} M={antennas} K={users} N={size} d={streams} {snr} dB", link
 
 
-@torch.no_grad()
 def measure(models: dict[str, Solver], cell: str, link: Downlink, max_iter: int) -> list[Row]:
     """A row for each model; those of one budget share their long runs."""
-    budgets = {model.per_antenna for model in models.values()}
-    runs = {budget: long_runs(link, budget, max_iter) for budget in budgets}
+    scorers = [Scorer([Batch(link, link)], each, {"max_iter": max_iter}) for each in (False, True)]
     return [
-        {"cell": cell, "model": name} | _gap(model, link, runs[model.per_antenna], max_iter)
+        {"cell": cell, "model": name} | _gap(name, model, scorers[model.per_antenna])
         for name, model in models.items()
     ]
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from unfold import baselines, linear, solvers
 from unfold.channels import Batch
+from unfold.channels.batch import changed
 from unfold.downlink import Link, checks
 from unfold.experiments.knowledge import draws_of, exact, given, is_shared
 from unfold.io import models
@@ -68,6 +69,7 @@ class Method:
     note: str = ""  # says so in its label, unless it is told what all are
     title: str | None = None  # what a training report calls it
     role: str = "baseline"  # what it stands for in a line-up
+    precodes: ClassVar[bool] = True  # or else it gives only a rate
 
     @property
     def per_antenna(self) -> bool:
@@ -187,6 +189,7 @@ class Ceiling(Method):
     name: str = "capacity"
     rule: Callable[..., Tensor] = baselines.capacity
     sees: Callable[[Batch], Link] = exact
+    precodes = False
 
     def label(self, per_antenna: bool) -> str:
         return "capacity at the same total power" if per_antenna else self.name
@@ -197,8 +200,7 @@ class Ceiling(Method):
         if link.utility is not None:
             raise ValueError("capacity bounds the sum rate alone; leave it out, or the utility")
         if per_antenna and not link.transmitters:
-            link, power = link[...], link.antenna_power.sum(-1)
-            link.power = power
+            link = changed(link, power=link.antenna_power.sum(-1))
         check_rate(rate := self.rule(link), self.name)
         empty = link.channel.new_empty(*link.batch_shape, 0, 0)
         return Solution(empty, rate, torch.zeros_like(rate, dtype=torch.long), rate >= 0)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from unfold.channels import Batch
 from unfold.downlink import Downlink, Link
-from unfold.experiments.methods import BestKnown, Ceiling, Method, check_rate
+from unfold.experiments.methods import BestKnown, Method, check_rate
 from unfold.experiments.output import Row, number, with_interval
 from unfold.experiments.timing import seconds
 from unfold.numerics.linalg import or_one
@@ -177,13 +177,13 @@ class Scorer:
     def _score(self, method: Method, truth: Link, found: Solution, spent: float) -> Score:
         none = found.rate.new_empty(0)
         values = [found.rate] * 3 + [found.rate * math.nan] * 2 + [none]
-        if not isinstance(method, Ceiling):
+        if method.precodes:
             values = measures(truth, found.precoder, self.objective)
         elif self.objective is not None:
             raise ValueError("capacity has no precoder for the objective to judge; leave it out")
         check_rate(values[0], method.name)
         load = none
-        if truth.transmitters and not isinstance(method, Ceiling):
+        if truth.transmitters and method.precodes:
             load = truth.budget().load(found.precoder)
         # A method that takes each group of a band alone has a count for each.
         counts, flags = (
