@@ -68,14 +68,15 @@ def rates(path):
     ],
 )
 def test_compare(options):
-    command = f"compare {options} --snr 0 --samples 2 --max-iter 3 --out".split()
+    command = f"compare {options} --snr 0 --samples 2 --max-iter 2 --out".split()
     on_the_stand_in([*command, "gpu", "--device", "cuda"])
     assert main([*command, "cpu"]) == 0
     assert rates("gpu/compare.csv") == pytest.approx(rates("cpu/compare.csv"), 1e-3)
 
 
 def test_training_and_its_report(monkeypatch):
-    monkeypatch.setattr("unfold.experiments.evaluation.MOST_ITERATIONS", 3, raising=False)
+    monkeypatch.setattr("unfold.experiments.evaluation.MOST_ITERATIONS", 3)
+    monkeypatch.setattr("unfold.experiments.report_figures._SNRS_DB", (0, 40))
     on_the_stand_in(TRAIN)
     (path,) = Path("runs").rglob("best.ckpt")
     assert any(parameter.any() for parameter in unfold.load(path).parameters())

@@ -30,7 +30,8 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("configs/*.yaml")))
-def test_every_config_builds_a_learnable_solver_from_any_folder(name):
+def test_every_config_builds_a_learnable_solver_from_any_folder(name, monkeypatch):
+    monkeypatch.setattr("unfold.training.data._PRIOR_ROWS", 256)
     command = _parse(["--config", name])
     assert command.model.loss == "last"
     batch = command.datamodule.training_batch(0, 0)

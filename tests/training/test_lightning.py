@@ -130,7 +130,7 @@ def test_a_checkpoint_knows_whether_it_was_trained_on_networks(transmitters):
 
 def test_a_compiled_solver_saves_and_loads():
     own = Task(torch.compile(Network(), backend="eager"))
-    (fit := trainer(max_steps=1)).fit(own, channels())
+    (fit := trainer(max_steps=1, limit_val_batches=0)).fit(own, channels())
     loaded = Task.load_from_checkpoint(fit.checkpoint_callback.best_model_path)
     assert_close(list(loaded.parameters()), list(own.parameters()))
 
@@ -233,6 +233,7 @@ trainer.strategy.barrier()
 """
 
 
+@pytest.mark.slow
 def test_two_processes_share_out_validation_and_prediction():
     Path("script.py").write_text(TWO_PROCESSES)
     environment = os.environ | {"PYTHONPATH": str(Path(unfold.__file__).parents[1])}

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import signal
 import warnings
 from pathlib import Path
@@ -28,6 +29,15 @@ QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "accelerat
 
 def parameters(number):
     return unfold.load(f"runs/version_{number}/last.ckpt").state_dict()
+
+
+@pytest.fixture
+def default_run(tmp_path_factory):
+    """RUN, as `train()` leaves it. The first test that asks trains it for the others."""
+    if not (kept := tmp_path_factory.getbasetemp() / "default_run").exists():
+        train(f"--trainer.default_root_dir={kept.with_name('new')} --report.skip=converged,best")
+        kept.with_name("new").rename(kept)
+    shutil.copytree(kept, RUN.parent)
 
 
 def test_the_first_cards_and_the_files_of_a_run(capsys):
@@ -120,9 +130,9 @@ def test_a_module_keeps_its_batch_axes_and_a_script_prints_its_report(capsys):
     assert report.text in printed and str(folder / "report.md") in printed
 
 
-def test_a_seed_varies_the_training_and_keeps_the_test(capsys):
-    for seed in (1, 2):
-        train(f"--seed_everything={seed}")
+def test_a_seed_varies_the_training_and_keeps_the_test(default_run, monkeypatch):
+    monkeypatch.delenv("PL_GLOBAL_SEED", raising=False)  # which a test that only parses leaves
+    train("--seed_everything=2 --report.skip=converged,best")
     assert not all(map(torch.equal, parameters(0).values(), parameters(1).values()))
     classic = [by("role", f"runs/version_{n}/results.csv")["classic"]["rate"] for n in (0, 1)]
     assert classic[0] == classic[1] and "PL_GLOBAL_SEED" not in os.environ
@@ -200,9 +210,11 @@ def test_it_warns_on_a_gpu_without_waiting(gpu):
     assert len(gpu.syncs) == waits
 
 
-@pytest.mark.parametrize("solver", ["rwmmse", "own_precoders.Network"])
-def test_training_records_its_range(solver, no_report, capsys):  # noqa: F811
-    train(f"--model.solver={solver} --model.solver.layers=2")
+@pytest.mark.parametrize("own", [False, True])
+def test_training_records_its_range(own, default_run, no_report, capsys):  # noqa: F811
+    if own:
+        shutil.rmtree(RUN)
+        train("--model.solver=own_precoders.Network --model.solver.layers=2")
     train(f"--model.init_from={RUN} --data.scenario.snr_db=0")
     assert "trained at an SNR" not in capsys.readouterr().err
     unfold.save(unfold.load("runs/version_1/last.ckpt"), "again.pt")

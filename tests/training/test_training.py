@@ -29,7 +29,9 @@ ANY = [
     "--trainer.max_steps=6",
     "--trainer.val_check_interval=2",
     "--trainer.accelerator=cpu",
+    "--report.skip=converged,best",  # the slowest rows, which WHOLE brings back
 ]
+WHOLE = "--report.skip=[]"
 SMALL = [*ANY, "--model.solver.layers=2"]
 RUNS = {"learned", "classic", "accelerated", "best known", "untrained ascent"}
 LINK = unfold.Scenario(antennas=6, users=3, user_antennas=2, streams=1).draw(8).link
@@ -77,7 +79,7 @@ def scalars(folder, tag):
 
 def test_a_run_learns_and_reports_what_its_checkpoint_does(capsys):
     unfold.save(unfold.PAPCWMMSE(1), "a|b.pt")
-    options = "--trainer.max_steps=50 --trainer.val_check_interval=20 --name my|run$"
+    options = "--trainer.max_steps=50 --trainer.val_check_interval=20 --name my|run$ " + WHOLE
     main(
         [
             *SMALL,
@@ -120,21 +122,21 @@ def test_a_run_learns_and_reports_what_its_checkpoint_does(capsys):
     "extra",
     [
         "--trainer.max_steps=0 --trainer.val_check_interval=0 --trainer.accelerator=CPU",
-        "--trainer.max_steps=1 --trainer.precision=64-true",
+        f"--trainer.max_steps=1 --trainer.precision=64-true {WHOLE}",
         "--trainer.fast_dev_run=true",
         "--trainer.val_check_interval=00:00:00:01",
         "--trainer.val_check_interval=0.5 --trainer.logger=false --trainer.enable_checkpointing=no",
-        "--model.solver=uplink-papc --model.balance=true",
+        f"--model.solver=uplink-papc --model.balance=true {WHOLE}",
         "--trainer.limit_val_batches=0",
         "--trainer.max_steps=-1 --trainer.max_epochs=1 --trainer.val_check_interval=9",
         "--model.solver=PAPCWMMSE --model.loss=all --data.scenario.snr_db=[0,20]",
         "--model.solver=DualPAPCWMMSE --model.solver.learn=adaptive --model.balance=true",
-        "--data.scenario.estimation_error_db=-10",
-        "--model.init_from=rwmmse --data.scenario.users=[2,4] --data.batch_entries=100",
+        f"--data.scenario.estimation_error_db=-10 {WHOLE}",
+        f"--model.init_from=rwmmse --data.scenario.users=[2,4] --data.batch_entries=100 {WHOLE}",
     ],
 )
 def test_every_run_saves_a_config_and_a_checkpoint(extra, tmp_path, capsys, no_figures):
-    main([*SMALL, "--trainer.max_steps=2", *extra.split()])
+    main([*SMALL, "--trainer.max_steps=2", "--data.validation_size=2", *extra.split()])
     rows = table(capsys.readouterr().out)
     assert ("RWMMSE converged, error as noise" in rows) == ("estimation" in extra)
     assert unfold.load("runs/version_0/best.ckpt").learn
@@ -144,9 +146,8 @@ def test_every_run_saves_a_config_and_a_checkpoint(extra, tmp_path, capsys, no_f
 @pytest.mark.parametrize(
     ("extra", "step"),
     [
-        ("--model.solver.learn=adaptive", 3),
+        ("--model.solver.learn=adaptive --data.num_workers=1", 3),
         ("--trainer.accumulate_grad_batches=2", 5),
-        ("--data.num_workers=1", 3),
         ("--model.solver=own_precoders.Network --model.solver.dropout=0.5", 1),
     ],
 )
@@ -202,12 +203,13 @@ trainer:
     assert rates == pytest.approx([1, 0.5, 0.25, 0.125])
 
 
-def test_a_plain_module_from_training_to_comparison(capsys):
-    main([*ANY, "--model.solver=own_precoders.Network", "--model.solver.width=5"])
+def test_a_plain_module_from_training_to_comparison(capsys, request):
+    main([*ANY, "--model.solver=own_precoders.Network", "--model.solver.width=5", WHOLE])
     net = unfold.load("runs/version_0/best.ckpt")
     assert (net.layers, net.mlp[0].out_features) == (4, 5)
     rows = {"learned, 4 layers": net(LINK), "RWMMSE, 4 iterations": unfold.RWMMSE(4)(LINK)}
     assert_rows(capsys.readouterr().out, rows)
+    request.getfixturevalue("no_report")
     still = "--model.init_from=runs/version_0/last.ckpt --model.learning_rate=0"
     main([*ANY, *still.split(), "--trainer.max_steps=1"])
     assert_close(parameters(1), parameters(0), rtol=0, atol=0)
@@ -261,7 +263,7 @@ def test_an_error_in_the_users_code_shows_its_place(code, capsys, monkeypatch):
     assert 'faulty.py", line 3' in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_run_of_each_format_resumes_with_its_next_batch(version, monkeypatch, no_report):
     shutil.copytree(ROOT / f"tests/samples/run_v{version}", "old")
     old, step, seen = torch.load("old/last.ckpt"), Task.training_step, []
@@ -269,7 +271,11 @@ def test_a_run_of_each_format_resumes_with_its_next_batch(version, monkeypatch, 
     monkeypatch.setattr(Task, "training_step", lambda *given: seen.append(given) or step(*given))
     main(["--resume=old", f"--trainer.max_steps={done + 2}", "--data.num_workers=1"])
     new, (task, batch, _) = torch.load("old/last.ckpt"), seen[0]
-    assert (old["unfold"]["format_version"], new["unfold"]["format_version"]) == (version, 3)
+    assert (old["unfold"]["format_version"], new["unfold"]["format_version"]) == (
+        min(version, 3),
+        3,
+    )
+    assert task.loss == ("rising" if version == 4 else "last")
     assert new["global_step"] == done + 2
     assert_close(batch.link.channel, task.trainer.datamodule.training_batch(done, 0).link.channel)
     assert max(scalars("old", "validation_objective")) > done
@@ -283,6 +289,7 @@ def test_a_non_finite_gradient_skips_the_step(monkeypatch, capsys, no_figures):
     assert not any(tensor.any() for tensor in parameters().values())
 
 
+@pytest.mark.slow
 def test_two_processes_average_gradients_over_different_channels(monkeypatch, no_report):
     # The report's slow parts are cut in the new processes too.
     Path("train.py").write_text(
@@ -295,7 +302,7 @@ def test_two_processes_average_gradients_over_different_channels(monkeypatch, no
     file = "path=\N{ROCKET}.npy", "axes=sample,user,tx", "snr_db=10"
     options = [*SMALL, *(f"--data.file.{setting}" for setting in file)]
     done = subprocess.run(
-        [sys.executable, "train.py", *options, "--trainer.devices=2"],
+        [sys.executable, "train.py", *options, WHOLE, "--trainer.devices=2"],
         env=os.environ | ascii_only | {"PYTHONPATH": str(ROOT)},
         capture_output=True,
         text=True,

@@ -1,0 +1,129 @@
+# unfold config, format 4
+seed_everything: 0
+name: null
+task: null
+report:
+  methods: []
+  skip: converged,best
+model:
+  solver:
+    class_path: unfold.RWMMSE
+    init_args:
+      layers: 2
+      learn: scalars
+      form: d
+  init_from: null
+  loss: rising
+  balance: false
+  learning_rate: null
+  network_learning_rate: null
+  objective: null
+data:
+  scenario:
+    model: paper
+    antennas: 4
+    users: 3
+    user_antennas: 1
+    streams: 1
+    snr_db: 20.0
+    power: 10.0
+    shadowing_db: 0.0
+    gain_spread_db: 0.0
+    weight_spread: 1.0
+    correlation: 0.7
+    array: linear
+    clusters: 4
+    angle_spread_deg: 10.0
+    line_of_sight: 0.0
+    rician_db: 9.0
+    estimation_error_db: null
+    noise: null
+    transmitters: 1
+    layout: null
+    serving: null
+    users_per_cell: null
+    cross_gain_db: 0.0
+    spacing_m: 500.0
+    subcarriers: null
+    subcarrier_spacing_khz: 360.0
+    delay_spread_ns: 300.0
+    path_loss: true
+    speed_kmh: null
+    delay_ms: null
+    carrier_ghz: 3.5
+    pilots: null
+  file:
+    path: null
+    axes: null
+    variable: null
+    users: null
+    noise: null
+    snr_db: null
+    power: null
+    antenna_power: null
+    streams: null
+    weights: null
+    estimation_error_db: null
+    held_out: 0.1
+    conjugate: false
+    serving: null
+    transmitters: null
+    estimate: null
+    estimate_variable: null
+    error_variance: null
+    error_db: null
+  batch_size: 8
+  batch_entries: null
+  validation_size: 4
+  test_size: 4
+  seed: 0
+  num_workers: 0
+  training_seed: null
+  group: null
+  utility: null
+  draws: null
+  prior: null
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: -1
+  min_epochs: null
+  max_steps: 2
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: 25
+  check_val_every_n_epoch: null
+  num_sanity_val_steps: null
+  log_every_n_steps: 10
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: 1.0
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: runs
+  enable_autolog_hparams: true
+  model_registry: null
+optimizer: null
+lr_scheduler: null
