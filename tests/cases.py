@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from torch.testing import assert_close
 
 import unfold
 from unfold import Downlink
@@ -51,22 +50,6 @@ def assert_feasible(link, precoder, per_antenna):
     rows = precoder.detach().to(torch.complex128).abs().square().sum(-1)
     used, budget = (rows, link.antenna_power) if per_antenna else (rows.sum(-1), link.power)
     assert (used <= budget * slack).all()
-
-
-def assert_compiles_as_one_graph(net):
-    channel = gaussian(2, 2, 2, 3).requires_grad_()
-
-    def loss(channel):
-        link = Downlink(channel, 0.1, streams=[2, 1])
-        return link.sum_rate(net(link)).sum()
-
-    torch.compiler.reset()
-    found, want = (
-        torch.compile(loss, fullgraph=True, backend="eager")(channel),
-        loss(channel),
-    )
-    assert_close(found, want)
-    assert_close(torch.autograd.grad(found, channel), torch.autograd.grad(want, channel))
 
 
 def _hard_cases():

@@ -4,6 +4,7 @@ import random
 import pytest
 import standin
 import torch
+import warm_up
 
 from unfold.solvers import fused
 
@@ -18,36 +19,42 @@ def pytest_addoption(parser):
     parser.addoption(
         "--every-case",
         action="store_true",
-        help="run all cases of the sampled tests, every cuda case, and the slow ones",
+        help="also run the slow tests, every cuda case, and every cell of the contract",
     )
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "no_stand_in: traced or slow, so its cuda case needs a GPU")
-    config.addinivalue_line("markers", "sampled: runs each value of each parameter, not each mix")
-    config.addinivalue_line("markers", "slow: a further case, which needs --every-case")
+    if config.getoption("--every-case") and config.option.markexpr == "not slow":
+        config.option.markexpr = ""
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes(config):
+    """Each worker would compile every kernel for itself. Chosen files may need none."""
+    chosen = config.args_source == pytest.Config.ArgsSource.ARGS or config.option.keyword
+    if not chosen and fused.available():
+        warm_up.compile_kernels()
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m reads the marks
 def pytest_collection_modifyitems(config, items):
     """The stand-in is ten times slower than the CPU, so it gets each test's first case alone."""
     every, on_stand_in, sampled, dropped = config.getoption("--every-case"), set(), {}, set()
     for item in items:
-        if (
-            not REAL_GPU
-            and hasattr(item, "callspec")
-            and item.callspec.params.get("device") == "cuda"
-        ):
-            if item.get_closest_marker("no_stand_in") or (
-                item.function in on_stand_in and not every
-            ):
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        if not REAL_GPU and parameters.get("device") == "cuda":
+            repeated = item.function in on_stand_in and not every
+            if repeated or item.get_closest_marker("no_stand_in"):
                 dropped.add(item)
             on_stand_in.add(item.function)
-        elif not every and item.get_closest_marker("slow"):
+            item.add_marker("slow")
+        elif item.get_closest_marker("exhaustive") and not every:
             dropped.add(item)
-        elif not every and item.get_closest_marker("sampled") and hasattr(item, "callspec"):
+        elif item.get_closest_marker("sampled") and parameters:
             sampled.setdefault(item.function, []).append(item)
     for cases in sampled.values():
-        dropped |= set(cases) - set(covering(cases))
+        for item in set(cases) - set(covering(cases)):
+            item.add_marker("slow")
     items[:] = [item for item in items if item not in dropped]
 
 

@@ -80,18 +80,6 @@ def shi_step(link, precoder):
     return torch.cat(blocks)
 
 
-def stationarity(link, precoder, per_antenna=False):
-    """The rate that a move within the budgets could gain to first order, as a share of the rate."""
-    precoder = precoder.clone().requires_grad_()
-    rate = link.sum_rate(precoder)
-    gradient = torch.autograd.grad(rate.sum(), precoder)[0] * served(link)
-    if per_antenna:
-        best = (gradient.norm(dim=-1) * link.antenna_power.sqrt()).sum(-1)
-    else:
-        best = (loads(link, gradient) * link.power).sqrt().sum(-1)
-    return ((best - (gradient.conj() * precoder).real.sum((-2, -1))) / rate).detach()
-
-
 def hard(kind, name, dtype):
     link = network(kind, (9, 2, 3), noise={"60 dB": 1e-6, "-40 dB": 1e4}.get(name, 0.3))
     channel, power, weights = link.channel.clone(), link.power.clone(), link.weights.clone()

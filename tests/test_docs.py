@@ -16,9 +16,7 @@ import unfold
 from unfold import cli
 from unfold.experiments import report_figures
 
-PAGES = pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.stem
-)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Appended to each command, to make it short.
 SHORT = {
     "train": "--trainer.max_steps=2 --trainer.devices=1 --data.validation_size=2 "
@@ -33,7 +31,13 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
-@PAGES
+def with_its_cost(page):
+    trains = re.search("train.py|unfold (train|compare)", "".join(blocks(page, "sh")))
+    slow = trains and page.stem != "README"
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] if slow else [])
+
+
+@pytest.mark.parametrize("page", [with_its_cost(page) for page in PAGES])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
@@ -56,7 +60,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
             assert cli.main([*words[1:], *SHORT[words[1]].split()]) == 0, line
 
 
-@PAGES
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(
         r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")

@@ -1,32 +1,14 @@
-"""The iterative baselines and the graph network, against their equations and on hard inputs."""
-
-from functools import partial
+"""The iterative baselines and the graph network, against their equations."""
 
 import pytest
 import torch
-from cases import HARD, PAST_SINGLE_PRECISION, assert_feasible, gaussian, perturbed, unequal
+from cases import gaussian, perturbed, unequal
 from torch.testing import assert_close
 
 import unfold
 from unfold import Downlink
 from unfold.baselines import FastFP, GraphNetwork, Hybrid, UnfoldedPGD
 from unfold.numerics.linalg import eigenvalue_bound
-
-ITERATIVE = {
-    "fastfp": FastFP,
-    "fastfp per antenna": partial(FastFP, per_antenna=True),
-    "pgd": UnfoldedPGD,
-    "pgd per antenna": partial(UnfoldedPGD, per_antenna=True),
-    "hybrid": Hybrid,
-}
-NETWORKS = {
-    "fastfp": lambda: FastFP(2, "adaptive"),
-    "pgd": lambda: UnfoldedPGD(2, "scalars", inner=2, per_antenna=True),
-    "hybrid": lambda: Hybrid(2, "scalars"),
-    "hybrid of 2 chains": lambda: Hybrid(1, "adaptive", rf_chains=2),
-    "graph": lambda: GraphNetwork(2, 16),
-    "graph per antenna": lambda: GraphNetwork(2, 16, per_antenna=True),
-}
 
 
 @pytest.fixture(autouse=True)
@@ -67,25 +49,6 @@ def test_a_layer_is_the_published_update(solver, steps):
     assert_close(solver(link, unfold.mrt(link)), precoder * 10**0.5 / precoder.norm())
 
 
-@pytest.mark.parametrize("name", ITERATIVE)
-def test_the_rate_never_falls(name):
-    solver = ITERATIVE[name](15)
-    shared = [[True, True], [True, False], [False, True], [True, True]]
-    for link in [unequal(), miso(8), *([] if name == "hybrid" else [cells(), cells(shared)])]:
-        path = solver.trajectory(link)
-        assert link.budget(solver.per_antenna).feasible(path).all()
-        rates = link.sum_rate(path)
-        assert rates.diff(dim=0).min() > -1e-9
-        assert (rates[-1] > rates[0] + 0.01).all()
-
-
-@pytest.mark.parametrize("name", ITERATIVE)
-@pytest.mark.parametrize("learn", ["scalars", "adaptive"])
-def test_untrained_layers_are_the_exact_iteration(name, learn):
-    link = unequal()
-    assert_close(ITERATIVE[name](3, learn)(link), ITERATIVE[name](3)(link))
-
-
 def test_fastfp_converges_to_a_fixed_point_of_wmmse_and_sooner_when_extrapolated():
     link = Downlink(gaussian(6, 3, 2, 8), 1.0, 4.0)
     plain, fast = (FastFP().solve(link, tol=1e-7, accelerate=flag) for flag in (False, True))
@@ -114,11 +77,13 @@ def train(network, rate, steps, batch, **options):
     return network
 
 
+@pytest.mark.slow
 def test_one_trained_pgd_layer_from_mrt_reaches_the_reference_rate():
     network, link = train(UnfoldedPGD(1, "scalars"), 0.1, 80, 64, init=unfold.mrt), miso(4000)
     assert link.sum_rate(network(link, unfold.mrt(link))).mean() > 8.55
 
 
+@pytest.mark.slow
 def test_a_briefly_trained_graph_network_beats_rzf():
     network, link = train(GraphNetwork(3, 16), 0.02, 120, 32), miso(1000)
     assert link.sum_rate(network(link)).mean() > link.sum_rate(unfold.rzf(link)).mean() + 0.2
@@ -147,56 +112,6 @@ def test_graph_network_takes_any_size_and_unit(per_antenna):
     link = miso(3)
     scaled = Downlink(link.channel * 1e-7, 1e-12, 1000.0, weights=5.0)
     assert_close(network(scaled), 10 * network(link), rtol=1e-3, atol=1e-3)
-
-
-@pytest.mark.parametrize("name", NETWORKS)
-def test_hard_inputs_give_feasible_precoders_and_finite_gradients(name):
-    network = perturbed(NETWORKS[name]())
-    for case, build in HARD.items():
-        link = build(torch.complex64)
-        leaves = [link.channel.requires_grad_(), *network.parameters()]
-        precoder = network(link)
-        assert_feasible(link, precoder, network.per_antenna)
-        found = torch.autograd.grad(link.sum_rate(precoder).sum(), leaves, allow_unused=True)
-        assert all(x is None or x.isfinite().all() for x in found), case
-
-
-@pytest.mark.parametrize("name", ["fastfp", "pgd per antenna", "hybrid"])
-def test_single_precision_gives_the_rate_of_double(name):
-    links = [build(torch.complex64) for k, build in HARD.items() if k not in PAST_SINGLE_PRECISION]
-    links += [Downlink(gaussian(3, 8, 1, 4, dtype=torch.complex64), 1e-8)]
-    links += [Downlink(gaussian(3, 4, 2, 16, dtype=torch.complex64), 1e-12)]
-    for link in links:
-        single, double = (
-            x.sum_rate(ITERATIVE[name](4)(x)).double() for x in (link, link.to(torch.complex128))
-        )
-        assert_close(single, double, rtol=3e-3, atol=1e-6)
-
-
-@pytest.mark.parametrize("name", NETWORKS)
-def test_derivatives_agree_with_finite_differences(name):
-    network = perturbed(NETWORKS[name]()).double()
-
-    def rate(channel, noise, limits):
-        link = Downlink(channel, noise, antenna_power=limits, streams=1)
-        return link.sum_rate(network(link))
-
-    inputs = gaussian(3, 2, 7), torch.rand(3).double() + 0.5, torch.rand(7).double() + 0.5
-    inputs = [x.requires_grad_() for x in inputs]
-    assert torch.autograd.gradcheck(rate, inputs, fast_mode=True)
-    assert torch.autograd.gradgradcheck(rate, inputs, fast_mode=True)
-
-
-@pytest.mark.parametrize("name", NETWORKS)
-def test_networks_are_saved_mapped_and_never_read_values(name, tmp_path):
-    network, link = perturbed(NETWORKS[name]()), unequal().to(torch.complex64)
-    expected = network(link)
-    unfold.save(network, tmp_path / "model.pt")
-    assert_close(unfold.load(tmp_path / "model.pt")(link), expected)
-    assert_close(torch.func.vmap(network)(link), expected, rtol=1e-2, atol=1e-3)
-    with torch.autocast("cpu"):
-        assert_close(network(link), expected)
-    assert network.to("meta")(link.to("meta")).shape == expected.shape
 
 
 def test_bad_arguments_are_named():

@@ -72,6 +72,7 @@ def test_solve_writes_the_capacity_without_a_precoder():
         ("graph", "width=8", baselines.GraphNetwork),
     ],
 )
+@pytest.mark.slow
 def test_training_and_its_report(name, option, kind, capsys, monkeypatch):
     for figure in ("rate_against_iteration", "rate_against_snr"):
         monkeypatch.setattr(report_figures, figure, lambda *_: None)

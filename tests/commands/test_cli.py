@@ -325,6 +325,7 @@ def test_help(command, capsys):
     assert "usage: unfold" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_python_dash_m_reports_failure():
     command = [sys.executable, "-m", "unfold", "solve", "h.npy", "--noise=1"]
     done = subprocess.run(command, capture_output=True, text=True)
@@ -349,6 +350,7 @@ def shared(name):
     return name
 
 
+@pytest.mark.slow
 def test_published_rates_on_ray_traced_channels():
     command = f"solve {shared('raytracing_16x3.mat')} --axes sample,user,tx --noise 0.1"
     assert solve("--method zf:equal-power", command)["rate"].mean() == pytest.approx(10.5098, 1e-5)

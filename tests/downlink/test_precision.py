@@ -21,6 +21,7 @@ def single(*shape):
 
 @EVERY
 @pytest.mark.parametrize(("shape", "noise"), [((8, 1, 4), 1e-8), ((4, 2, 16), 1e-12)])
+@pytest.mark.sampled
 def test_high_snr_gives_the_double_precision_rate(kind, shape, noise, device):
     link = Downlink(single(3, *shape).to(device), noise)
     with warnings.catch_warnings(action="error"):
@@ -34,6 +35,7 @@ def test_high_snr_gives_the_double_precision_rate(kind, shape, noise, device):
 
 @pytest.mark.parametrize("kind", [unfold.RWMMSE, unfold.DualPAPCWMMSE])
 @pytest.mark.no_stand_in
+@pytest.mark.sampled
 def test_no_snr_falls_between_the_levels_of_precision(kind, device):
     for shape in ((6, 1, 4), (3, 2, 8), (2, 4, 6)):
         channel = single(4, *shape).to(device)
@@ -97,3 +99,12 @@ def test_rates_in_chunks_equal_the_rates_at_once(monkeypatch):
     want = link.rates(precoders), link.rates(precoders[0, 0, 0])
     monkeypatch.setattr(link_module, "_RATE_CHUNK", 50)
     assert_close((link.rates(precoders), link.rates(precoders[0, 0, 0])), want)
+
+
+@EVERY
+def test_wide_gain_spreads_at_high_snr_in_single_precision(kind):
+    link = unfold.Scenario("clustered", snr_db=40, gain_spread_db=50, clusters=8).draw(3).link
+    single = link.sum_rate(kind(8).trajectory(link))
+    assert single.diff(dim=0).min() > -1e-3
+    link = link.to(torch.complex128)
+    assert_close(single[-1].double(), link.sum_rate(kind(8)(link)), rtol=1e-3, atol=0)

@@ -6,7 +6,7 @@ import numpy as np
 import paper
 import pytest
 import torch
-from cases import COMPILER, SOLVERS, gaussian, perturbed, shared_file
+from cases import SOLVERS, gaussian, perturbed, shared_file
 from scipy.optimize import brentq
 from torch.testing import assert_close
 
@@ -93,19 +93,6 @@ def test_one_antenna_pours_water_over_frequency(kind):
     assert_close(found.rate, (level * gains).log2().clamp(min=0).mean(), rtol=1e-5, atol=0)
 
 
-@pytest.mark.parametrize("pooled", [True, False])
-@pytest.mark.parametrize("kind", SOLVERS)
-def test_iterates_are_feasible_and_never_fall(kind, pooled):
-    band = unequal_band(pooled=pooled)
-    path = kind(5).trajectory(band)
-    assert path.shape == (6, 2, 3, 5, 5)
-    rates = band.sum_rate(path)
-    assert (rates.diff(dim=0) > -1e-9).all() and (rates[-1] > rates[0]).all()
-    assert_close(kind().rate_curve(band, iterations=5), rates)
-    for precoder in [*path, perturbed(kind(2, "adaptive"))(band).detach()]:
-        assert_within_budgets(band, precoder, kind.per_antenna)
-
-
 @pytest.mark.parametrize("kind", [unfold.RWMMSE, unfold.PAPCWMMSE, unfold.DualPAPCWMMSE])
 def test_solutions_are_stationary(kind):
     band = Wideband(Downlink(selective(1, 5, 2, 2, 3), 0.5), 2)
@@ -154,29 +141,6 @@ def test_a_sample_does_not_depend_on_its_batch_or_chunk(pooled, monkeypatch, dev
     assert_close(unfold.RWMMSE().solve(band, **options), whole)
 
 
-@pytest.mark.parametrize("kind", SOLVERS)
-def test_gradients_match_finite_differences(kind):
-    def rate(channel):
-        band = Wideband(Downlink(channel, 0.3, streams=1), 2)
-        return band.sum_rate(solver(band))
-
-    solver = perturbed(kind(2, "scalars").double())
-    assert torch.autograd.gradcheck(rate, selective(1, 3, 2, 2, 3).requires_grad_(), fast_mode=True)
-
-
-@COMPILER
-def test_a_band_compiles_as_one_graph_and_maps():
-    def rate(channel):
-        band = Wideband(Downlink(channel, 0.3), 2)
-        return band.sum_rate(solver(band))
-
-    channel, solver = selective(2, 3, 2, 1, 3), unfold.RWMMSE(1)
-    torch.compiler.reset()
-    assert_close(torch.compile(rate, fullgraph=True, backend="eager")(channel), rate(channel))
-    band = Wideband(Downlink(channel, 0.3), 2)
-    assert_close(torch.func.vmap(solver)(band), solver(band))
-
-
 def test_a_data_loader_yields_bands():
     band = unequal_band()
     (batch,) = torch.utils.data.DataLoader(band, batch_size=2)
@@ -196,16 +160,6 @@ def test_closed_forms_take_the_centre_or_the_strongest_directions(pooled):
     want = vectors[..., -2:] * values[:, None, -2:] @ vectors[..., -2:].mH
     rows = Wideband(Downlink(channel, 0.1), 4).strongest_directions().channel[0]
     assert_close(rows.mH @ rows, want)
-
-
-def test_silent_users_subcarriers_and_samples_are_harmless():
-    channel = selective(3)
-    channel[0], channel[1, :, 0], channel[2, :3] = 0, 0, 0
-    band = Wideband(Downlink(channel.requires_grad_(), 0.1), 2)
-    for kind in SOLVERS:
-        precoder = kind(2)(band)
-        assert_within_budgets(band, precoder.detach(), kind.per_antenna)
-        assert torch.autograd.grad(band.sum_rate(precoder).sum(), channel)[0].isfinite().all()
 
 
 @pytest.mark.parametrize("noise", [1e-2, 1e-4, 1e-7])
@@ -238,6 +192,7 @@ def test_bad_input_names_its_cause():
 
 @pytest.mark.parametrize(("group", "best"), [(2, 75.73), (4, 69.26), (16, 59.98)])
 @torch.no_grad()
+@pytest.mark.slow
 def test_urban_macro(group, best, monkeypatch):
     monkeypatch.setenv("UNFOLD_KERNELS", "0")
     band = Wideband(Downlink(np.load(shared_file("uma_band.npy"))[:, 0], 0.01), group)
@@ -250,18 +205,6 @@ def test_untrained_stream_controls_give_the_exact_iteration():
     assert_close(unfold.RWMMSE(3, "streams").double()(band), unfold.RWMMSE(3)(band))
     with pytest.raises(ValueError, match="learn='adaptive'"):
         unfold.UplinkAscent(2, "streams")(band.link)
-
-
-def test_stream_controls_have_the_right_gradients():
-    def rate(channel, *values):
-        band = Wideband(Downlink(channel, 0.3), 2)
-        given = dict(zip(names, values, strict=True))
-        return band.sum_rate(torch.func.functional_call(solver, given, band))
-
-    solver = perturbed(unfold.RWMMSE(2, "streams").double())
-    names, values = zip(*solver.named_parameters(), strict=True)
-    inputs = selective(1, 3, 2, 2, 3).requires_grad_(), *values
-    assert torch.autograd.gradcheck(rate, inputs, fast_mode=True)
 
 
 SHARED = {

@@ -16,6 +16,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_reproduce_draws_six_figures_from_the_papers_starts(tmp_path, capsys):
     command = ["reproduce", "--quick", "--out", str(tmp_path)]
     assert cli.main(command) == 0
@@ -33,6 +34,7 @@ def test_reproduce_draws_six_figures_from_the_papers_starts(tmp_path, capsys):
     assert "--overwrite" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_bench_covers_every_solver_and_sweep(tmp_path, monkeypatch):
     monkeypatch.setattr(timing, "_MOST_ROUNDS", 1)
     monkeypatch.setattr(scaling, "_QUICK_SWEEPS", {"antennas": [64], "users": [2], "batch": [1]})

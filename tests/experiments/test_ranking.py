@@ -90,6 +90,7 @@ def test_rows_are_the_librarys_rates_on_test_channels(trained, tmp_path):
     assert (tmp_path / "out/ranking.png").exists()
 
 
+@pytest.mark.slow
 def test_resumes_and_redoes_only_what_changed(trained, monkeypatch, tmp_path):
     def interrupted(model, path):
         if len(trained) == 2:
@@ -154,6 +155,7 @@ def test_training_never_returns_less_than_it_began_with():
 
 @pytest.mark.parametrize("name", field.SETTINGS)
 @torch.no_grad()
+@pytest.mark.slow
 def test_every_entrant_keeps_the_budget_of_its_setting(name):
     setting = field.SETTINGS[name]
     link = setting.scenario.draw(1).link

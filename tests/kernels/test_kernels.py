@@ -39,6 +39,7 @@ def both(monkeypatch):
 
 @pytest.mark.parametrize("name", LINKS)
 @pytest.mark.parametrize("kind", FUSED)
+@pytest.mark.sampled
 def test_every_call_agrees(kind, name, both):
     link, learned = LINKS[name](), perturbed(kind(3, "adaptive"))
 
@@ -170,12 +171,14 @@ def solved(seed):
     return unfold.RWMMSE().solve(unfold.Scenario().draw(8, seed=seed[0]).link, max_iter=20).rate
 
 
+@pytest.mark.slow
 def test_kernels_run_in_data_loader_workers():
     want = [solved([seed]) for seed in range(2)]
     loader = torch.utils.data.DataLoader(range(2), num_workers=1, collate_fn=solved, timeout=120)
     assert_close(list(loader), want)
 
 
+@pytest.mark.slow
 def test_a_cold_start_shares_the_compiling_with_a_second_process(monkeypatch):
     from unfold.commands import warm_up
 

@@ -85,6 +85,7 @@ def test_a_released_config_keeps_its_keys(name, capsys):
             assert found[key] == value, key
 
 
+@pytest.mark.slow
 def test_a_run_leaves_its_files_and_reports_its_best_checkpoint():
     run(*TRAIN)
     assert all((RUN / name).is_file() for name in ("config.yaml", "last.ckpt"))
@@ -104,6 +105,7 @@ def test_a_run_that_the_release_wrote_resumes():
     check("unbroken run", unfold.load(RUN / "last.ckpt").state_dict(), CLOSE)
 
 
+@pytest.mark.slow
 def test_custom_classes_train_on_a_file():
     np.save("h.npy", given("pool").reshape(12, 2, 4).numpy())
     run(

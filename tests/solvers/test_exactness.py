@@ -25,6 +25,7 @@ PAPER = {
 @pytest.mark.parametrize("name", PAPER)
 @pytest.mark.parametrize("start", ["default", "random", "weak"])
 @pytest.mark.parametrize(("antennas", "noise"), [(9, 1.0), (14, 0.02)])
+@pytest.mark.sampled
 def test_every_iterate_is_the_papers(name, start, antennas, noise, device):
     solver, iterate = PAPER[name]
     link, init = unequal(2, antennas, noise), None
@@ -50,18 +51,6 @@ def test_every_iterate_is_the_papers(name, start, antennas, noise, device):
         np.testing.assert_allclose(one.rates(precoder), want, rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("kind", SOLVERS)
-@pytest.mark.parametrize("noise", [10, 0.1, 1e-4])
-def test_the_rate_never_falls(kind, noise, device):
-    link = unequal(6, 7, noise).to(device)
-    trajectory = kind(25).trajectory(link)
-    assert_feasible(link, trajectory, kind.per_antenna)
-    rates = link.sum_rate(trajectory)
-    assert rates.diff(dim=0).min() > -1e-9
-    assert_close(kind().rate_curve(link, iterations=25), rates)
-    assert kind().rate_curve(link, iterations=60, accelerate=True).diff(dim=0).min() >= 0
-
-
 def kkt(link, precoder, per_antenna):
     """The Lagrangian's largest relative gradient, and which antennas are slack."""
     point = precoder.clone().requires_grad_()
@@ -77,6 +66,7 @@ def kkt(link, precoder, per_antenna):
 
 @pytest.mark.parametrize("kind", SOLVERS)
 @pytest.mark.parametrize("accelerate", [False, True])
+@pytest.mark.sampled
 def test_converged_points_satisfy_the_kkt_conditions(kind, accelerate, device):
     link = unequal(3, 6, 1.0).to(device)
     solution = kind().solve(link, tol=1e-11, max_iter=5000, accelerate=accelerate)
@@ -87,6 +77,7 @@ def test_converged_points_satisfy_the_kkt_conditions(kind, accelerate, device):
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @pytest.mark.no_stand_in
+@pytest.mark.slow
 def test_the_dual_update_leaves_antennas_slack_at_kkt_points(dtype, device):
     budgets = torch.tensor([0.02, 0.1, 0.3, 3.0])
     link = Downlink(gaussian(8, 4, 1, 4), 0.003, antenna_power=budgets).to(device, dtype)

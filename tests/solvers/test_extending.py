@@ -1,21 +1,12 @@
 """The ways in of docs/extending.md do what that page says."""
 
-import re
-
 import pytest
 import torch
-from cases import ROOT, assert_feasible, perturbed, unequal
+from cases import assert_feasible, perturbed, unequal
+from contract.methods import documented
 from torch.testing import assert_close
 
 import unfold
-
-
-def documented(name):
-    page = (ROOT / "docs/extending.md").read_text("utf-8")
-    (code,) = [x for x in re.findall(r"```python\n(.*?)```", page, re.S) if f"class {name}(" in x]
-    namespace = {"__name__": __name__}
-    exec(code, namespace)
-    return namespace[name]
 
 
 def test_a_step_learns_a_parameter_for_each_layer():

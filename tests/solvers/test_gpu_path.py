@@ -3,19 +3,18 @@
 import copy
 from functools import partial
 from itertools import product
-from pathlib import Path
 
 import pytest
 import standin
 import torch
 from cases import FUSED, SOLVERS, gaussian, perturbed, unequal
-from networks import SERVING, network
+from networks import network
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.flop_counter import FlopCounterMode
 
 import unfold
-from unfold import Downlink, Uncertain, UplinkAscent, Wideband
+from unfold import Downlink, UplinkAscent
 from unfold.baselines import FastFP, GraphNetwork, Hybrid, UnfoldedPGD, capacity
 from unfold.experiments.measuring import double_share, operator_calls
 from unfold.numerics.eigenmodes import eigh_by_squaring
@@ -27,16 +26,8 @@ KINDS |= {
 }
 METHODS = {name: partial(kind, 2) for name, kind in KINDS.items()}
 METHODS |= {f"learned {name}": partial(kind, 1, "adaptive") for name, kind in KINDS.items()}
-METHODS |= {form: partial(unfold.RWMMSE, 1, "scalars", form=form) for form in ("n", "woodbury")}
 METHODS |= {name: partial(getattr, unfold, name) for name in ("mrt", "rzf", "zf", "ezf")}
 METHODS |= {"graph": partial(GraphNetwork, 1, 8)}
-SHIPPED = sorted(path.stem for path in Path(unfold.__file__).with_name("models").glob("*.pt"))
-# From 17 matrices of 17 rows on, CUDA inverts with MAGMA, which waits.
-LINKS = {
-    "large": lambda: Downlink(gaussian(17, 9, 2, 20, dtype=torch.complex64), 0.1),
-    "unequal": lambda: unequal(2, 10),
-    **{kind: partial(network, kind, (7, 6, 6)) for kind in SERVING},
-}
 
 
 @pytest.fixture(autouse=True)
@@ -59,99 +50,7 @@ def rate_and_gradient(method, link):
     return rate.detach(), link.channel.grad
 
 
-def assert_trains_as_on_the_cpu(method, link, may_wait=False):
-    """Forward and backward: the same rate and gradient, on one device and without a wait."""
-    with standin.device() as gpu:
-        other, there = moved(method), link.to("cuda")
-        there.channel.requires_grad_()
-        gpu.syncs.clear()
-        rate, gradient = rate_and_gradient(other, there)
-    assert not gpu.problems
-    assert not gpu.eigh_sizes
-    assert may_wait or not gpu.syncs
-    assert standin.on_device(gradient)
-    link.channel.requires_grad_()
-    expected, slope = rate_and_gradient(method, link)
-    assert_close(rate, expected, rtol=2e-4, atol=0)
-    assert (gradient - slope).norm() < 0.01 * slope.norm()
-
-
-@pytest.mark.parametrize("name", METHODS)
-def test_no_layer_waits_but_wmmse(name):
-    kind = "unequal" if name.startswith("learned") or name in ("graph", "ezf") else "large"
-    waits = name.split()[-1] in ("WMMSE", "zf", "ezf")  # zero-forcing raises where it must
-    assert_trains_as_on_the_cpu(built(name), LINKS[kind](), waits)
-
-
-@pytest.mark.parametrize(
-    ("name", "kind"),
-    [
-        *product(["learned RWMMSE", "learned UplinkAscent", "rzf"], SERVING),
-        *product(["WMMSE", "FastFP", "graph"], ["cells"]),
-        *product(["learned DualPAPCWMMSE", "pgd"], ["clusters"]),
-    ],
-)
-def test_no_layer_waits_with_several_transmitters(kind, name):
-    assert_trains_as_on_the_cpu(built(name), LINKS[kind]())
-
-
-def subcarriers(**options):
-    channel = gaussian(2, 1, 3, 2, 8) + 0.3 * gaussian(2, 5, 3, 2, 8)
-    return Downlink(channel.to(torch.complex64), 0.3, streams=[2, 1, 1], **options)
-
-
-SHARED = {
-    "band": lambda: Wideband(subcarriers(), 2),
-    "subcarriers": lambda: Wideband(subcarriers()),
-    "cells on a band": lambda: Wideband(subcarriers(transmitters=2, serving=[0, 1, 1]), 2),
-    "belief": lambda: Uncertain(subcarriers()[:, 0], 0.1, draws=4),
-    "belief on a band": lambda: Uncertain(
-        Wideband(subcarriers(), 3, pooled=False), covariance=0.1 * torch.eye(8), draws=2
-    ),
-    "draws": lambda: Uncertain.from_draws(subcarriers()),
-}
-
-
-@pytest.mark.parametrize(
-    ("name", "kind"),
-    [
-        *product(["learned RWMMSE"], SHARED),
-        *product(["learned DualPAPCWMMSE", "rzf"], ["band", "belief"]),
-        ("UplinkAscent", "subcarriers"),
-    ],
-)
-def test_no_layer_waits_on_a_band_or_a_belief(kind, name):
-    assert_trains_as_on_the_cpu(built(name), SHARED[kind]())
-
-
-@pytest.mark.parametrize("kind", ["band", "belief on a band"])
-def test_bands_and_beliefs_are_solved_as_on_the_cpu(kind):
-    link, solver, rule = SHARED[kind](), unfold.WMMSE(), {"tol": 0.05, "max_iter": 9, "starts": 2}
-    found = standin.run(lambda: solver.solve(link.to("cuda"), **rule))
-    assert not found.problems
-    assert_close(found.value.rate, solver.solve(link, **rule).rate, rtol=1e-4, atol=0)
-
-
-@pytest.mark.filterwarnings("ignore:.*trained")
-@pytest.mark.parametrize("name", SHIPPED)
-def test_shipped_models_do_not_wait(name):
-    assert_trains_as_on_the_cpu(unfold.load(name), LINKS["large"]())
-
-
-@pytest.mark.parametrize("name", KINDS)
-def test_solve_gives_each_sample_its_result_on_the_cpu(name):
-    link, solver = unequal(3, 10, noise=1.0), KINDS[name]()
-    rule = {"tol": 0.03, "max_iter": 12, "accelerate": True, "starts": 3 if name == "FastFP" else 1}
-    found, expected = (
-        standin.run(lambda: solver.solve(link.to("cuda"), **rule)),
-        solver.solve(link, **rule),
-    )
-    assert not found.problems
-    assert all(map(standin.on_device, found.value))
-    assert_close(found.value.rate, expected.rate, rtol=1e-4, atol=0)
-    assert torch.equal(found.value.iterations, expected.iterations)
-
-
+@pytest.mark.slow
 def test_the_other_entry_points(gpu):
     link, cells = unequal(2, 10).to("cuda"), network("cells").to("cuda")
     solver = unfold.RWMMSE(1, "scalars").cuda()
@@ -195,6 +94,7 @@ def test_tf32_changes_nothing_and_stays_allowed(name):
     "field", ["channel", "noise", "weights", "power", "antenna_power", "serving"]
 )
 @pytest.mark.parametrize("convert", [torch.clone, torch.Tensor.numpy, torch.Tensor.cuda])
+@pytest.mark.sampled
 def test_an_assigned_field_joins_the_links_device(gpu, field, convert):
     host, link = network("clusters"), network("clusters").to("cuda")
     setattr(link, field, convert(getattr(host, field)))
@@ -224,6 +124,7 @@ def test_a_model_left_on_the_cpu_follows_the_link(gpu, name):
     assert any(x.grad is not None for x in model.parameters())
 
 
+@pytest.mark.slow
 def test_cuda_as_the_default_device(gpu):
     scenario = unfold.Scenario(antennas=4, users=2, transmitters=2, estimation_error_db=-10)
     expected = scenario.draw(2).at_snr(5)
@@ -282,6 +183,7 @@ def test_the_default_call_launches_few_operators(size, antennas):
 
 
 @pytest.mark.parametrize(("kind", "learn"), [*product(FUSED, [None]), (unfold.RWMMSE, "adaptive")])
+@pytest.mark.slow
 def test_layers_and_loss_run_in_single_precision_where_they_can(kind, learn, gpu):
     link = unfold.Scenario().draw(2).link.to("cuda")
     solver, start = kind(2, learn).cuda(), kind(0)(link)
@@ -300,6 +202,7 @@ def test_linear_precoders_use_no_factorisation_that_loops_or_waits(precode):
 
 @pytest.mark.parametrize("name", [name for name in KINDS if name != "WMMSE"] + ["graph", "zf"])
 @torch.no_grad()
+@pytest.mark.slow
 def test_a_graph_captured_after_a_copy_replays_in_single_precision(name, gpu):
     scenario = unfold.Scenario(antennas=12, users=3, user_antennas=2, snr_db=5)
     link, other = (scenario.draw(2, seed=seed).link.to("cuda") for seed in (0, 1))

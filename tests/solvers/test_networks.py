@@ -4,16 +4,13 @@ import pytest
 import torch
 from cases import SOLVERS, gaussian, perturbed
 from networks import (
-    HARD,
     SERVING,
     assert_feasible,
-    hard,
     loads,
     network,
     quadratic,
     served,
     shi_step,
-    stationarity,
 )
 from torch.testing import assert_close
 
@@ -29,6 +26,7 @@ EVERY = [*SOLVERS, unfold.UplinkAscent]
 @pytest.mark.parametrize("solver", [WMMSE, RWMMSE])
 @pytest.mark.parametrize("arrays", ARRAYS)
 @pytest.mark.parametrize("level", [1.0, 0.02])
+@pytest.mark.sampled
 def test_cells_follow_shi(solver, arrays, level):
     link = network("cells", arrays, noise=0.3 * level**3)
     found = solver(4).trajectory(link, level * unfold.mrt(link))
@@ -42,6 +40,7 @@ def test_cells_follow_shi(solver, arrays, level):
 
 @pytest.mark.parametrize("kind", ["joint", "clusters"])
 @pytest.mark.parametrize(("arrays", "noise"), [((1, 2, 1), 0.01), ((3, 2, 4), 1), ((9, 2, 9), 0.1)])
+@pytest.mark.sampled
 def test_the_joint_step_solves_its_subproblem(kind, arrays, noise):
     cvxpy = pytest.importorskip("cvxpy")
     link = network(kind, arrays, noise)[0]
@@ -58,19 +57,6 @@ def test_the_joint_step_solves_its_subproblem(kind, arrays, noise):
     for solver in (WMMSE, RWMMSE):
         p.value = solver(1)(link, start).numpy()
         assert cost.value == pytest.approx(least, rel=1e-6)
-
-
-@pytest.mark.parametrize("kind", SERVING)
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_the_rate_rises_to_a_stationary_point(solver, kind):
-    link = network(kind, (9, 2, 3) if solver is RWMMSE else (3, 2, 4), noise=1.0)
-    path = solver(15).trajectory(link)
-    assert_feasible(link, path, solver.per_antenna)
-    assert link.sum_rate(path).diff(dim=0).min() > -1e-10
-    found = solver().solve(link, tol=1e-10, accelerate=True)
-    assert_feasible(link, found.precoder, solver.per_antenna)
-    assert found.converged.all()
-    assert stationarity(link, found.precoder, solver.per_antenna).max() < 1e-3
 
 
 @pytest.mark.parametrize("solver", EVERY)
@@ -96,36 +82,6 @@ def test_the_default_start_avoids_other_cells():
     start = RWMMSE(0)(link)
     assert_close(loads(link, start), link.power)
     assert (link.sum_rate(start) > 2 * link.sum_rate(unfold.rzf(link))).all()
-
-
-@pytest.mark.parametrize("name", HARD)
-@pytest.mark.parametrize("kind", SERVING)
-def test_hard_inputs(kind, name):
-    link = hard(kind, name, torch.complex64)
-    for solver in SOLVERS:
-        channel = link.channel.clone().requires_grad_()
-        narrow = Downlink.assemble(link.tensors() | {"channel": channel}, link.layout)
-        path, wide = solver(3).trajectory(narrow), link.to(torch.complex128)
-        assert_feasible(link, path, solver.per_antenna)
-        narrow.sum_rate(path[-1]).sum().backward()
-        assert channel.grad.isfinite().all(), solver
-        rates = wide.sum_rate(solver(3).trajectory(wide))
-        assert (rates.diff(dim=0) >= -1e-7 * rates[1:]).all(), solver
-        assert_close(link.sum_rate(path[-1]).double(), rates[-1], rtol=1e-3, atol=1e-7)
-    for precoder in (unfold.mrt, unfold.rzf):
-        assert_feasible(link, precoder(link, equal_power=True))
-    assert_feasible(link, RWMMSE().solve(link, max_iter=2, starts=4).precoder)
-
-
-@pytest.mark.parametrize("kind", SERVING)
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_learned_layers(solver, kind):
-    link, learned = network(kind), solver(3, "adaptive").double()
-    assert_close(learned(link), solver(3)(link), rtol=0, atol=1e-7)
-    precoder = perturbed(learned)(link)
-    assert_feasible(link, precoder, solver.per_antenna)
-    link.sum_rate(precoder).sum().backward()
-    assert all(value.grad.isfinite().all() for value in learned.parameters())
 
 
 @pytest.mark.parametrize("kind", SERVING)

@@ -2,13 +2,13 @@
 
 import pytest
 import torch
-from cases import SOLVERS, gaussian, perturbed
+from cases import gaussian, perturbed
 from networks import CLUSTERS
 from torch.testing import assert_close
 
 import unfold
 from unfold import RWMMSE, WMMSE, Downlink, Uncertain, Wideband
-from unfold.baselines import FastFP, GraphNetwork, Hybrid, UnfoldedPGD, capacity
+from unfold.baselines import GraphNetwork, Hybrid, capacity
 
 ARRAYS, POWER = [5, 2, 3], torch.tensor([1.0, 2, 3]).double()
 MASKS = {
@@ -39,6 +39,7 @@ def block_diagonal(link):
 @pytest.mark.parametrize("kind", [*MASKS, "changing"])
 @pytest.mark.parametrize("solver", [WMMSE, RWMMSE])
 @pytest.mark.parametrize("level", [1.0, 0.02])
+@pytest.mark.sampled
 def test_pooled_budgets_are_the_block_diagonal_link(solver, kind, level):
     serving = torch.stack([*MASKS.values()]) if kind == "changing" else MASKS[kind]
     band = Wideband(subcarriers(serving, 3, 0.3 * level**3)[0])
@@ -46,55 +47,6 @@ def test_pooled_budgets_are_the_block_diagonal_link(solver, kind, level):
     found, expected = stacked(solver(3)(band, start)), solver(3)(whole, stacked(start))
     # Under its budget, a cluster with antennas to spare has many best fits.
     assert_close(found, expected, rtol=0, atol=1e-7 if level == 1 or kind == "cells" else 1e-3)
-
-
-@KINDS
-@pytest.mark.parametrize("solver", [*SOLVERS, FastFP, UnfoldedPGD])
-def test_iterates_are_feasible_and_never_fall(solver, kind):
-    link = subcarriers(None if kind == "joint" else MASKS[kind])
-    short, apart = Wideband(link, 2), Wideband(link, 3, pooled=False)
-    for problem in (
-        short,
-        apart,
-        Uncertain(link[:, 0], 0.1, draws=4),
-        Uncertain(short, 0.1, draws=2),
-    ):
-        path = solver(4).trajectory(problem)
-        assert problem.budget(solver.per_antenna).feasible(path).all()
-        rates = problem.sum_rate(path)
-        assert rates.diff(dim=0).min() > -1e-9
-        assert (rates[-1] > rates[0] + 0.01).all()
-
-
-@KINDS
-@pytest.mark.parametrize("solver", [RWMMSE, FastFP])
-def test_a_short_group_ends_at_a_stationary_point(solver, kind):
-    band = Wideband(subcarriers(MASKS[kind], noise=3.0), 2)
-    precoder = solver().solve(band, tol=1e-9, accelerate=True).precoder.requires_grad_()
-    rate = band.sum_rate(precoder)
-    gradient = torch.autograd.grad(rate.sum(), precoder)[0] * band.budget().served
-    shares = torch.tensor([2, 2, 1]).double()[:, None, None] / 5
-    parts = (gradient.abs().square() / shares).split(ARRAYS, 2)
-    best = sum((x.sum((1, 2, 3)) * power).sqrt() for x, power in zip(parts, POWER, strict=True))
-    assert ((best - (gradient.conj() * precoder).real.sum((1, 2, 3))) < 1e-3 * rate).all()
-
-
-@KINDS
-def test_learned_layers_on_a_band_have_exact_gradients_and_map(kind):
-    link, solver = subcarriers(MASKS[kind], 3), perturbed(RWMMSE(2, "scalars").double())
-    direction = torch.randn_like(link.channel)
-
-    def rate(x):
-        band = Wideband(
-            link.with_tensors(link.tensors() | {"channel": link.channel + x * direction}), 2
-        )
-        return band.sum_rate(solver(band)).sum()
-
-    x, band = torch.zeros((), dtype=torch.float64, requires_grad=True), Wideband(link, 2)
-    expected = (rate(x + 1e-6) - rate(x - 1e-6)) / 2e-6
-    assert_close(torch.autograd.grad(rate(x), x)[0], expected, rtol=1e-4, atol=1e-5)
-    assert_close(torch.func.vmap(solver)(band), solver(band))
-    assert band.budget().feasible(solver(band)).all()
 
 
 @KINDS

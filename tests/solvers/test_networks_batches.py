@@ -3,7 +3,7 @@
 import pytest
 import standin
 import torch
-from cases import COMPILER, SOLVERS, gaussian, perturbed
+from cases import COMPILER, gaussian
 from networks import CLUSTERS
 from torch.testing import assert_close
 from torch.utils import _pytree
@@ -12,43 +12,16 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import unfold
 from unfold import RWMMSE, Downlink, UplinkAscent
-from unfold.baselines import FastFP, GraphNetwork, UnfoldedPGD
+from unfold.baselines import FastFP, UnfoldedPGD
 
 CELLS = [[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 0, 0]]
 ONE_CELL = [[0, 1, 0], [0, 1, 0], [0, 0, 0], [0, 1, 0]]
 PAIRS = [[1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 0]]
 MASKS = torch.tensor([CELLS, CLUSTERS, [[1] * 3] * 4, ONE_CELL, PAIRS]).bool()
-METHODS = {kind.__name__: lambda kind=kind: kind(2) for kind in (*SOLVERS, UplinkAscent, FastFP)}
-METHODS |= {name: lambda name=name: getattr(unfold, name) for name in ("mrt", "rzf", "zf", "ezf")}
-METHODS |= {
-    "start": lambda: RWMMSE(0),
-    "learned RWMMSE": lambda: perturbed(RWMMSE(2, "adaptive")).double(),
-    "learned dual": lambda: perturbed(unfold.DualPAPCWMMSE(1, "scalars")).double(),
-    "learned ascent": lambda: perturbed(UplinkAscent(2, "adaptive", per_antenna=True)).double(),
-    "learned PGD": lambda: perturbed(UnfoldedPGD(1, "scalars", inner=2)).double(),
-    "graph": lambda: perturbed(GraphNetwork(1, 8)).double(),
-}
 
 
 def mixed(channel, serving=MASKS, noise=0.05):
     return Downlink(channel, noise, [1, 2, 3], streams=1, transmitters=[9, 4, 5], serving=serving)
-
-
-@pytest.mark.parametrize("name", METHODS)
-def test_a_sample_is_the_same_alone_mapped_and_differentiated(name):
-    method, channel = METHODS[name](), gaussian(5, 4, 2, 18)
-
-    def rate(channel, serving):
-        link = mixed(channel, serving)
-        return link.sum_rate(method(link)).sum()
-
-    together = method(mixed(channel))
-    for sample, part in enumerate(zip(channel, MASKS, strict=True)):
-        assert_close(method(mixed(*part)), together[sample], rtol=0, atol=1e-7)
-    mapped = torch.func.vmap(lambda *part: method(mixed(*part)))(channel, MASKS)
-    assert_close(mapped, together, rtol=0, atol=1e-7)
-    (gradient,) = torch.autograd.grad(rate(channel.requires_grad_(), MASKS), channel)
-    assert_close(torch.func.grad(rate)(channel[0], MASKS[0]), gradient[0], rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", [RWMMSE, unfold.WMMSE])
@@ -58,15 +31,8 @@ def test_cells_below_their_budgets_are_the_same_among_clusters(kind):
     assert_close(kind(2)(link, start)[0], kind(2)(link[0], start[0]), rtol=0, atol=1e-10)
 
 
-@pytest.mark.parametrize("kind", [RWMMSE, unfold.DualPAPCWMMSE, UplinkAscent])
-def test_solve_stops_each_sample_as_it_would_alone(kind):
-    link = mixed(gaussian(5, 4, 2, 18), noise=1.0)[:3]
-    found = [kind().solve(x, tol=0.05, accelerate=True, starts=2) for x in (link, *link)]
-    assert_close(found[0].rate, torch.stack([alone.rate for alone in found[1:]]))
-    assert found[0].iterations.tolist() == [alone.iterations for alone in found[1:]]
-
-
 @COMPILER
+@pytest.mark.slow
 def test_a_graph_with_the_link_inside_serves_every_mask():
     channel, methods = gaussian(5, 4, 2, 18)[:, :, :1], [RWMMSE(1), unfold.rzf]
 
@@ -122,6 +88,7 @@ def multiplications(method, link):
         {"transmitters": 19, "users_per_cell": 3, "user_antennas": 1, "streams": 1},
     ],
 )
+@pytest.mark.sampled
 def test_a_gpu_multiplies_at_most_twice_as_much_as_a_cpu(method, sizes):
     link = unfold.Scenario(antennas=4, **sizes).draw(2).link
     found = standin.run(lambda: multiplications(method, link.to("cuda"))).value

@@ -2,13 +2,13 @@
 
 import pytest
 import torch
-from cases import COMPILER, SOLVERS, perturbed
+from cases import COMPILER
 from networks import SERVING, along_a_line, loads, network
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfold
-from unfold import RWMMSE, WMMSE
+from unfold import RWMMSE
 
 KINDS = pytest.mark.parametrize("kind", SERVING)
 
@@ -26,13 +26,6 @@ def assert_two_derivatives(rate, h=1e-5):
 
 
 @KINDS
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_derivatives(solver, kind):
-    link = network(kind, (9, 2, 3) if solver in (RWMMSE, WMMSE) else (3, 2, 4))
-    assert_two_derivatives(along_a_line(perturbed(solver(2, "scalars").double()), link))
-
-
-@KINDS
 @pytest.mark.parametrize("arrays", [(1, 2, 1), (9, 2, 3)])
 def test_derivatives_where_budgets_do_not_bind(kind, arrays):
     link = network(kind, arrays, noise=1e-4)
@@ -42,20 +35,8 @@ def test_derivatives_where_budgets_do_not_bind(kind, arrays):
     assert_two_derivatives(along_a_line(RWMMSE(1), link, 0.1), h)
 
 
-@KINDS
-@pytest.mark.parametrize(
-    "method", [RWMMSE(2), unfold.DualPAPCWMMSE(2), unfold.PAPCWMMSE(1), unfold.rzf]
-)
-def test_transforms(method, kind):
-    link = network(kind, (9, 2, 3))
-    assert_close(torch.func.vmap(method)(link), method(link))
-    rate, x = along_a_line(method, link), torch.zeros((), dtype=torch.float64)
-    slope = torch.autograd.grad(rate(x.requires_grad_()), x)[0]
-    assert_close(torch.func.grad(rate)(x), slope)
-    assert_close(torch.func.jvp(rate, (x,), (torch.ones_like(x),))[1], slope)
-
-
 @COMPILER
+@pytest.mark.slow
 def test_one_graph_serves_other_associations():
     link, solver = network("clusters", (9, 2, 3), receive=(1,) * 4, streams=1), RWMMSE(1)
     torch.compiler.reset()
@@ -76,10 +57,3 @@ def test_a_layer_never_waits_for_its_device(kind):
     link = network(kind, (9, 2, 3), streams=(2, 1, 2, 2)).to("meta")
     with NoWaits():
         assert RWMMSE(1)(link).shape == (2, 14, 7)
-
-
-@KINDS
-def test_an_empty_batch(kind):
-    link = network(kind, (9, 2, 3))[:0]
-    for method in (*(solver(1) for solver in SOLVERS), unfold.mrt, unfold.rzf, unfold.zf):
-        assert method(link).shape == (0, 14, 6)

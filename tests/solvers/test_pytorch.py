@@ -6,9 +6,7 @@ import pickle
 
 import pytest
 import torch
-from cases import COMPILER, SOLVERS, assert_compiles_as_one_graph, gaussian, perturbed, unequal
-from torch import func
-from torch.fx.experimental.proxy_tensor import make_fx
+from cases import COMPILER, SOLVERS, gaussian, unequal
 from torch.testing import assert_close
 from torch.utils import _pytree as pytree
 from torch.utils.data import DataLoader
@@ -24,8 +22,9 @@ def value_and_gradients(net, link, parameters):
     return rate, torch.autograd.grad(rate, parameters, allow_unused=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "kind", [unfold.RWMMSE, pytest.param(unfold.DualPAPCWMMSE, marks=pytest.mark.slow)]
+    "kind", [unfold.RWMMSE, pytest.param(unfold.DualPAPCWMMSE, marks=pytest.mark.exhaustive)]
 )
 @COMPILER
 def test_inductor_gives_the_eager_rate_and_gradients(kind):
@@ -38,48 +37,6 @@ def test_inductor_gives_the_eager_rate_and_gradients(kind):
         assert found[0].item() == pytest.approx(56.15, abs=0.01)
 
 
-@EVERY
-@COMPILER
-def test_a_link_and_its_loss_compile_as_one_graph(kind):
-    assert_compiles_as_one_graph(perturbed(kind(1, "adaptive")))
-
-
-@EVERY
-@pytest.mark.sampled
-def test_function_transforms_with_the_link_built_inside(kind, device):
-    net, channel = perturbed(kind(2, "scalars")).to(device), gaussian(3, 2, 2, 9).to(device)
-    noise = torch.full((3, 1), 0.2, dtype=torch.float64, device=device)
-
-    def rate(channel, noise):
-        link = Downlink(channel, noise, streams=1)
-        return link.sum_rate(net(link)).sum()
-
-    leaves = channel.clone().requires_grad_(), noise.clone().requires_grad_()
-    want = torch.autograd.grad(rate(*leaves), leaves)
-    assert_close(func.grad(rate, (0, 1))(channel, noise), want)
-    assert_close(func.vmap(func.grad(rate, (0, 1)))(channel, noise), want)
-    assert_close(func.vmap(rate)(channel, noise).sum(), rate(channel, noise))
-    direction = torch.randn_like(channel)
-    slope = (want[0].conj() * direction).real.sum()
-    assert_close(func.jvp(lambda h: rate(h, noise), (channel,), (direction,))[1], slope)
-    with torch.no_grad(), torch.autograd.forward_ad.dual_level():
-        dual = rate(torch.autograd.forward_ad.make_dual(channel, direction), noise)
-        assert_close(torch.autograd.forward_ad.unpack_dual(dual).tangent, slope)
-
-
-@EVERY
-def test_transforms_over_a_ready_link_and_over_parameters(kind, device):
-    net, link = perturbed(kind(2, "adaptive")).to(device), unequal().to(device)
-    assert_close(func.vmap(net)(link), net(link))
-    parameters = dict(net.named_parameters())
-    found = func.grad(lambda p: link.sum_rate(func.functional_call(net, p, link)).sum())(parameters)
-    _, want = value_and_gradients(net, link, [*parameters.values()])
-    for name, gradient in zip(parameters, want, strict=True):
-        assert_close(
-            found[name], 0 * found[name] if gradient is None else gradient, atol=1e-5, rtol=1e-4
-        )
-
-
 def test_a_vectorised_jacobian_goes_through_the_fused_gradient(device):
     channel = gaussian(2, 2, 3).to(device)
 
@@ -89,19 +46,6 @@ def test_a_vectorised_jacobian_goes_through_the_fused_gradient(device):
 
     noise, jacobian = channel.real.new_ones(2), torch.autograd.functional.jacobian
     assert_close(jacobian(rates, noise, vectorize=True), jacobian(rates, noise))
-
-
-@EVERY
-@pytest.mark.no_stand_in
-@pytest.mark.sampled
-def test_traces_hold_for_other_channels(kind, device):
-    net = perturbed(kind(1, "scalars")).to(device)
-    first, second = (unequal(2, 14, noise).to(device) for noise in (0.3, 1e-3))
-    with torch.no_grad():
-        assert_close(make_fx(net)(first)(second), net(second))
-        traced = make_fx(lambda h: kind(1)(Downlink(h, 0.1)))(first.channel)
-        assert_close(traced(second.channel), kind(1)(Downlink(second.channel, 0.1)))
-    assert_close(torch.export.export(net, (first,), strict=False).module()(second), net(second))
 
 
 def test_a_link_is_a_pytree_and_can_be_copied():
@@ -132,21 +76,6 @@ def test_a_data_loader_yields_links(workers):
     assert_close(found.sort().values, want.sort().values)
     with pytest.raises(ValueError, match="cannot stack"):
         next(iter(DataLoader([link[0], unequal(1, 5)[0]], batch_size=2)))
-
-
-@pytest.mark.parametrize("name", ["rwmmse", "papc"])
-def test_autocast_changes_nothing(name, device):
-    net, link = unfold.load(name).to(device), unequal().to(device, torch.complex64)
-    want = link.sum_rate(net(link)), net.solve(link, max_iter=10).rate
-    with torch.autocast(device, torch.bfloat16):
-        assert_close((link.sum_rate(net(link)), net.solve(link, max_iter=10).rate), want)
-
-
-@EVERY
-def test_an_empty_batch_on_an_adaptive_solver(kind, device):
-    net, link = kind(2, "adaptive").to(device), unequal(0).to(device)
-    assert net(link).shape == net.solve(link).precoder.shape == (0, 11, 6)
-    assert link.sum_rate(net.trajectory(link)).shape == (3, 0)
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])

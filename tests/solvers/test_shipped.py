@@ -5,20 +5,10 @@ import sys
 
 import pytest
 import torch
-from cases import perturbed, unequal
+from cases import unequal
 from torch.testing import assert_close
 
 import unfold
-
-
-@pytest.mark.parametrize("kind", [unfold.RWMMSE, unfold.UplinkAscent])
-def test_a_learned_model_has_the_right_gradient_in_every_weight(kind):
-    def rate(weights):
-        link.weights = weights
-        return link.sum_rate(solver(link))
-
-    link, solver = unequal(1), perturbed(kind(2, "adaptive").double())
-    assert torch.autograd.gradcheck(rate, link.weights.clone().requires_grad_())
 
 
 @pytest.mark.parametrize("name", ["rwmmse", "papc", "uplink", "graph"])
@@ -31,6 +21,7 @@ def test_a_model_can_be_moved_to_a_complex_type(name):
     assert_close(model(link), want, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_every_model_opens_after_importing_the_package_alone():
     program = "import unfold\nfor name in unfold.io.models.shipped(): unfold.load(name)"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

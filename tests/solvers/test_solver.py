@@ -16,6 +16,7 @@ EVERY = pytest.mark.parametrize("kind", SOLVERS)
 LEARNING = pytest.mark.parametrize("learn", ["scalars", "adaptive"])
 
 
+@pytest.mark.slow
 def test_importing_is_light():
     heavy = "{'lightning', 'matplotlib', 'numba', 'sionna'}"
     code = f"import sys, unfold; sys.exit(sorted({heavy} & set(sys.modules)) or 0)"
@@ -24,6 +25,7 @@ def test_importing_is_light():
 
 @EVERY
 @pytest.mark.parametrize("batch", [(), (1,), (2, 3), (4,), (0,)])
+@pytest.mark.sampled
 def test_any_batch_axes(kind, batch, device):
     link = Downlink(gaussian(*batch, 2, 2, 5).to(device), 0.1)
     assert kind(2).trajectory(link).shape == (3, *batch, 5, 4)
@@ -95,6 +97,7 @@ def test_finished_samples_cost_nothing_and_a_new_step_is_not_bypassed():
 
 @EVERY
 @pytest.mark.parametrize("accelerate", [False, True])
+@pytest.mark.sampled
 def test_chunks_do_not_change_results(kind, accelerate, device, monkeypatch, capsys):
     link = unequal(5).to(device)
     init = unfold.mrt(link)
@@ -105,25 +108,16 @@ def test_chunks_do_not_change_results(kind, accelerate, device, monkeypatch, cap
 
 
 @EVERY
+@pytest.mark.sampled
 def test_momentum_gets_further(kind, device):
     link = unequal(4, noise=0.01).to(device)
     plain, fast = (kind().solve(link, None, 0, 40, accelerate).rate for accelerate in (False, True))
     assert fast.mean() > plain.mean() + 0.05
 
 
-@EVERY
-@LEARNING
-def test_untrained_is_exact_and_trained_is_feasible(kind, learn, device):
-    link, solver = unequal(6, 5, 0.003).to(device), kind(8, learn).to(device)
-    assert not list(kind(8).parameters())
-    assert_close(solver.trajectory(link), kind(8).trajectory(link), rtol=0, atol=1e-7)
-    trajectory = perturbed(solver, 1.0).trajectory(link)
-    assert_feasible(link, trajectory, kind.per_antenna)
-    assert (trajectory[-1] - kind(8)(link)).abs().max() > 1e-3
-
-
 @pytest.mark.parametrize("kind", FUSED)
 @LEARNING
+@pytest.mark.sampled
 def test_solve_continues_exactly_after_the_learned_layers(kind, learn, device):
     link, solver = unequal().to(device), perturbed(kind(3, learn)).to(device)
     curve = solver.rate_curve(link, iterations=10)

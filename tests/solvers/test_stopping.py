@@ -12,6 +12,7 @@ from unfold import Downlink
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @pytest.mark.parametrize("kind", SOLVERS)
+@pytest.mark.sampled
 def test_of_two_users_with_one_channel_one_is_served(kind, dtype, device):
     channel = torch.tensor([1, 1j, -1, 1]).expand(2, 1, 4).to(device, dtype)
     link, best = Downlink(channel, 0.01), math.log2(401)
@@ -33,6 +34,7 @@ def test_a_twin_among_other_users_costs_nothing(size, streams, gap):
     assert found.mean() > 0.99 * best.mean()
 
 
+@pytest.mark.slow
 def test_a_multiplier_that_leaves_zero_is_waited_for(device):
     scenario = unfold.Scenario(antennas=8, users=4, user_antennas=2, streams=1, snr_db=30)
     link = scenario.draw(32).link[19].to(device)

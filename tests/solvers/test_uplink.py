@@ -122,6 +122,7 @@ def test_the_derived_gradient_is_autograds(antennas, per_antenna):
 
 @BUDGETS
 @pytest.mark.parametrize(("antennas", "noise"), [(3, 0.1), (11, 1.0), (11, 1e-3)])
+@pytest.mark.sampled
 def test_it_ends_at_a_stationary_point_of_the_downlink(antennas, noise, per_antenna, device):
     link = unequal(4, antennas, noise).to(device)
     solution = UplinkAscent(per_antenna=per_antenna).solve(link, tol=1e-12)
@@ -141,6 +142,7 @@ def test_it_ends_at_a_stationary_point_of_the_downlink(antennas, noise, per_ante
 
 @pytest.mark.parametrize("noise", [30.0, 1.0, 1e-4])
 @pytest.mark.parametrize("users", [1, 4])
+@pytest.mark.sampled
 def test_it_water_fills_one_user_or_orthogonal_ones(users, noise, device):
     rows, weights = gaussian(4, 6), np.ones(4)
     gains = torch.linalg.svdvals(rows).square().numpy() / noise
@@ -161,6 +163,7 @@ def test_one_receive_antenna_gets_every_budget_in_phase(device):
 
 @BUDGETS
 @pytest.mark.parametrize("antennas", [3, 11])
+@pytest.mark.sampled
 def test_no_layer_ends_below_init(antennas, per_antenna, device):
     link, solver = unequal(16, antennas, 0.01).to(device), UplinkAscent(4, None, per_antenna)
     classic = unfold.DualPAPCWMMSE if per_antenna else unfold.RWMMSE
@@ -195,6 +198,7 @@ def channels(name):
 @pytest.mark.parametrize(
     "name", ["paper 20", "paper 30", "paper 40", "clustered 30", "urban micro"]
 )
+@pytest.mark.slow
 def test_eight_steps_match_hundreds_of_classic_ones_and_tens_converge(name, per_antenna):
     link, solver = channels(name), UplinkAscent(8, per_antenna=per_antenna)
     classic = unfold.DualPAPCWMMSE() if per_antenna else unfold.RWMMSE()

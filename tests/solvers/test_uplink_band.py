@@ -3,12 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from cases import gaussian, perturbed
+from cases import gaussian
 from scipy.optimize import brentq
-from torch.autograd import gradcheck
 from torch.testing import assert_close
 
-import unfold
 from unfold import Downlink, UplinkAscent, Wideband
 
 BUDGETS = {
@@ -60,30 +58,3 @@ def test_it_ends_at_a_stationary_point_with_one_multiplier_for_the_band(per_ante
     residual = gradient - budget.spread(multipliers, 8)[..., None] * precoder
     assert (residual / scale).abs().max() < 1e-3
     assert multipliers.min() > -1e-5 and (multipliers * (budget.limit - load)).abs().max() < 1e-4
-
-
-@EVERY_BUDGET
-@pytest.mark.parametrize("learn", [None, "adaptive"])
-def test_layers_are_feasible_and_keep_bands_apart(learn, per_antenna, options, device):
-    band = Wideband(faded(options, 3)).to(device)
-    solver = perturbed(UplinkAscent(3, learn, per_antenna), 0.05).to(device)
-    precoders = solver.trajectory(band)
-    assert band.budget(per_antenna).feasible(precoders).all()
-    assert_close(solver(band[1]), precoders[-1, 1])
-    assert_close(solver.solve(band[1:], tol=1e-2).rate, solver.solve(band, tol=1e-2).rate[1:])
-
-
-@pytest.mark.parametrize("per_antenna", [False, True])
-def test_gradients_through_a_band(per_antenna):
-    def rate(channel):
-        band = Wideband(Downlink(channel, 0.3))
-        return band.sum_rate(UplinkAscent(3, None, per_antenna)(band))
-
-    assert gradcheck(rate, gaussian(3, 2, 1, 4).requires_grad_(), fast_mode=True)
-
-
-def test_a_shared_precoder_is_refused():
-    link = faded({})
-    for shared in (Wideband(link, 2), unfold.Uncertain(link, 0.1)):
-        with pytest.raises(ValueError, match=r"share a precoder.*RWMMSE"):
-            UplinkAscent().solve(shared)

@@ -2,15 +2,15 @@
 
 import pytest
 import standin
-from cases import perturbed
 from torch.testing import assert_close
 
-from unfold import Scenario, UplinkAscent, Wideband
+from unfold import Scenario, UplinkAscent
 from unfold.experiments.measuring import double_share
 
 pytestmark = pytest.mark.parametrize("per_antenna", [False, True], ids=["total", "per-antenna"])
 
 
+@pytest.mark.slow
 def test_solve_rarely_waits_and_steps_mostly_in_single_precision(per_antenna):
     link, solver = Scenario(antennas=24, users=4).draw(3).link, UplinkAscent(6, None, per_antenna)
     want, found = solver.solve(link), []
@@ -26,21 +26,9 @@ def test_solve_rarely_waits_and_steps_mostly_in_single_precision(per_antenna):
     assert_close(rate, want.rate, rtol=2e-5, atol=0)
 
 
+@pytest.mark.slow
 def test_a_high_snr_stays_in_double_precision(per_antenna):
     link = Scenario(antennas=8, users=2, snr_db=60).draw(2).link
     solver = UplinkAscent(per_antenna=per_antenna)
     with standin.device():
         assert double_share(lambda: solver.solve(link.to("cuda"), tol=1e-2)) > 0.95
-
-
-@pytest.mark.parametrize("band", [False, True])
-def test_no_layer_waits_forward_or_backward(band, per_antenna):
-    link = Scenario(antennas=20, users=9, user_antennas=2).draw(18).link
-    with standin.device() as outcome:
-        link = (Wideband(link) if band else link).to("cuda")
-        net = perturbed(UplinkAscent(2, "adaptive", per_antenna), 0.05).to("cuda")
-        link.channel.requires_grad_()
-        net(link)  # the link measures its SNR once
-        outcome.syncs.clear()
-        link.sum_rate(net(link)).sum().backward()
-    assert not outcome.syncs and not outcome.problems

@@ -5,11 +5,10 @@ import torch
 from cases import HARD, ROOT, assert_feasible, perturbed
 from lightning.pytorch import Trainer
 from test_models import ray_traced, synthetic, urban_micro
-from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import unfold
-from unfold import Downlink, Scenario, UplinkAscent
+from unfold import Scenario, UplinkAscent
 from unfold.experiments import generalisation
 from unfold.experiments.bench import time_to_rate
 from unfold.training import Channels, Task
@@ -20,6 +19,7 @@ SHIPPED = pytest.mark.parametrize("name", ["uplink", "uplink-papc"])
 
 @SHIPPED
 @torch.no_grad()
+@pytest.mark.slow
 def test_they_are_small_and_survive_the_hard_inputs(name):
     solver = unfold.load(name)
     assert (ROOT / f"unfold/models/{name}.pt").stat().st_size <= 50_000
@@ -35,6 +35,7 @@ def test_they_are_small_and_survive_the_hard_inputs(name):
 @SHIPPED
 @pytest.mark.parametrize("channels", [urban_micro, ray_traced, synthetic])
 @torch.no_grad()
+@pytest.mark.sampled
 def test_six_layers_are_worth_about_twelve_steps(name, channels):
     solver, link = unfold.load(name), channels()
     exact = (UplinkAscent(count, None, solver.per_antenna) for count in (6, 12))
@@ -76,6 +77,7 @@ def test_a_gap_is_measured_against_the_best_known_rate():
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_the_benchmark_times_the_fewest_iterations_that_reach_the_rate():
     races = list(time_to_rate.races(torch.device("cpu"), quick=True))
     assert len({row["method"] for row, _ in races}) == 8
@@ -86,16 +88,3 @@ def test_the_benchmark_times_the_fewest_iterations_that_reach_the_rate():
         assert (
             work().rate.mean() >= goal > work.func(link, None, 0, count - 1, accelerate).rate.mean()
         )
-
-
-@SHIPPED
-def test_the_gradient_in_every_weight_matches_finite_differences(name):
-    solver = unfold.load(name).double()
-    link = Scenario(antennas=8, users=4, snr_db=10).draw(2, dtype=torch.complex128).link
-
-    def rate(weights):
-        weighted = Downlink(link.channel, link.noise, link.power, streams=2, weights=weights)
-        return link.sum_rate(solver(weighted)).sum()
-
-    weights = torch.tensor([1.0, 2.5, 0.7, 1.6], dtype=torch.float64, requires_grad=True)
-    assert gradcheck(rate, weights, atol=1e-6, rtol=1e-4)

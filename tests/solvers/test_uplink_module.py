@@ -1,20 +1,14 @@
-"""`UplinkAscent` as a PyTorch module: hard inputs, learning, gradients, kernels and transforms."""
+"""`UplinkAscent` as a PyTorch module: hard inputs, learning and kernels."""
 
 import pytest
 import torch
 from cases import (
-    COMPILER,
     HARD,
-    PAST_SINGLE_PRECISION,
-    assert_compiles_as_one_graph,
     assert_feasible,
     gaussian,
     perturbed,
     unequal,
 )
-from torch import func
-from torch.autograd import gradcheck, gradgradcheck
-from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 import unfold
@@ -33,20 +27,7 @@ def trained(layers, per_antenna, learn="adaptive", size=0.05):
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_hard_inputs_give_feasible_layers_with_finite_gradients(name, per_antenna):
-    for solver in (UplinkAscent(4, None, per_antenna), trained(3, per_antenna)):
-        link = HARD[name](torch.complex64)
-        leaves = [link.channel.requires_grad_(), *solver.parameters()]
-        precoder = solver(link)
-        assert_feasible(link, precoder, per_antenna)
-        gradients = torch.autograd.grad(link.sum_rate(precoder).sum(), leaves)
-        assert all(gradient.isfinite().all() for gradient in gradients)
-        with torch.no_grad():  # in the kernel
-            found, want = link.sum_rate(solver(link)), link.sum_rate(precoder)
-        assert_close(found, want, rtol=0.02 if name in PAST_SINGLE_PRECISION else 1e-3, atol=1e-6)
-
-
-@pytest.mark.parametrize("name", HARD)
+@pytest.mark.sampled
 def test_hard_inputs_converge_as_in_double_precision(name, per_antenna):
     link, solver = HARD[name](torch.complex64), UplinkAscent(per_antenna=per_antenna)
     single, double = solver.solve(link), solver.solve(link.to(torch.complex128))
@@ -58,6 +39,7 @@ def test_hard_inputs_converge_as_in_double_precision(name, per_antenna):
 
 
 @pytest.mark.parametrize(("shape", "noise"), [((8, 1, 4), 1e-8), ((4, 2, 16), 1e-10)])
+@pytest.mark.sampled
 def test_single_precision_holds_at_extreme_snr(shape, noise, per_antenna, device):
     link = Downlink(gaussian(4, *shape, dtype=torch.complex64), noise).to(device)
     solver = UplinkAscent(per_antenna=per_antenna)
@@ -67,6 +49,7 @@ def test_single_precision_holds_at_extreme_snr(shape, noise, per_antenna, device
 
 @LEARNED
 @pytest.mark.parametrize("gradients", [False, True])
+@pytest.mark.sampled
 def test_an_untrained_controller_gives_the_exact_solver(learn, gradients, per_antenna):
     link = unequal(8, 5, 0.01)
     exact, untrained = (UplinkAscent(12, kind, per_antenna) for kind in (None, learn))
@@ -78,6 +61,7 @@ def test_an_untrained_controller_gives_the_exact_solver(learn, gradients, per_an
 @KERNELS
 @pytest.mark.parametrize("learn", [None, "scalars", "adaptive"])
 @torch.no_grad()
+@pytest.mark.sampled
 def test_kernels_equal_the_torch_path(learn, per_antenna):
     many = Scenario(antennas=70, users=17, user_antennas=3, snr_db=5).draw(2).link
     for link, size in ((unequal(), 0.003), (unequal(3, 3), 0.1), (many, 0.05)):
@@ -101,6 +85,7 @@ def test_kernels_stop_where_the_torch_path_does(per_antenna):
 
 
 @LEARNED
+@pytest.mark.sampled
 def test_solve_goes_on_from_the_learned_layers_to_the_true_optimum(learn, per_antenna, device):
     link, solver = unequal(3, 30).to(device), trained(3, per_antenna, learn).to(device)
     solution = solver.solve(link, tol=1e-8)
@@ -109,6 +94,7 @@ def test_solve_goes_on_from_the_learned_layers_to_the_true_optimum(learn, per_an
 
 
 @LEARNED
+@pytest.mark.slow
 def test_a_few_steps_of_training_raise_the_rate_on_other_channels(learn, per_antenna):
     scenario, solver = Scenario(antennas=12, users=4), UplinkAscent(2, learn, per_antenna)
     optimiser = torch.optim.Adam(solver.parameters(), 0.01)
@@ -138,71 +124,3 @@ def test_no_kernel_bypasses_a_hook_or_a_users_controller(per_antenna):
         with torch_path():
             want = solver(link)
         assert_close(solver(link), want)
-
-
-@pytest.mark.parametrize(("shape", "streams"), [((2, 3, 7), [2, 1]), ((3, 2, 3), 2)])
-def test_first_and_second_derivatives_in_every_input(shape, streams, per_antenna):
-    settings = (
-        0.5 + torch.rand(size, dtype=torch.float64) for size in (shape[0], shape[0], shape[2])
-    )
-    inputs = [x.requires_grad_() for x in (gaussian(*shape), *settings)]
-
-    def rate(channel, noise, weights, budgets):
-        link = Downlink(channel, noise, streams=streams, weights=weights, antenna_power=budgets)
-        return link.sum_rate(UplinkAscent(4, None, per_antenna)(link))
-
-    assert gradcheck(rate, inputs, fast_mode=True)
-    assert gradgradcheck(rate, inputs, fast_mode=True, rtol=1e-4, atol=1e-6)
-
-
-def test_gradient_for_the_start(per_antenna):
-    inputs = [x.requires_grad_() for x in (gaussian(2, 2, 6), 0.1 * gaussian(6, 4))]
-    solver = UplinkAscent(2, None, per_antenna)
-    assert gradcheck(lambda h, init: solver(Downlink(h, 0.1), init), inputs, fast_mode=True)
-
-
-@LEARNED
-def test_gradient_for_the_parameters(learn, per_antenna):
-    link, solver = unequal(2), trained(3, per_antenna, learn).double()
-    names, values = zip(*solver.named_parameters(), strict=True)
-
-    def rate(*parameters):
-        named = dict(zip(names, parameters, strict=True))
-        return link.sum_rate(func.functional_call(solver, named, link))
-
-    assert gradcheck(rate, values, fast_mode=True)
-
-
-def test_function_transforms_with_the_link_built_inside(per_antenna):
-    net, channel = trained(2, per_antenna), gaussian(3, 2, 2, 9)
-
-    def rate(channel):
-        link = Downlink(channel, 0.2, streams=1)
-        return link.sum_rate(net(link)).sum()
-
-    leaf, direction = channel.clone().requires_grad_(), torch.randn_like(channel)
-    (want,) = torch.autograd.grad(rate(leaf), leaf)
-    assert_close(func.vmap(func.grad(rate))(channel), want)
-    assert_close(func.jvp(rate, (channel,), (direction,))[1], (want.conj() * direction).real.sum())
-    assert_close(func.vmap(net)(link := unequal()), net(link))
-
-
-def test_traces_hold_for_other_channels(per_antenna):
-    net, (first, second) = trained(1, per_antenna), (unequal(2, 14, x) for x in (0.3, 1e-3))
-    with torch.no_grad():
-        assert_close(make_fx(net)(first)(second), net(second))
-    assert_close(torch.export.export(net, (first,), strict=False).module()(second), net(second))
-
-
-@COMPILER
-def test_it_compiles_as_one_graph(per_antenna):
-    assert_compiles_as_one_graph(trained(1, per_antenna))
-
-
-def test_autocast_and_an_empty_batch(per_antenna, device):
-    net, link = trained(2, per_antenna).to(device), unequal().to(device, torch.complex64)
-    want = net(link)
-    with torch.autocast(device, torch.bfloat16):
-        assert_close(net(link), want)
-    assert net(link[:0]).shape == net.solve(link[:0]).precoder.shape == (0, 11, 6)
-    assert net.trajectory(link[:0]).shape == (3, 0, 11, 6)

@@ -28,6 +28,7 @@ def best_from(solver, link, starts):
 
 @BUDGETS
 @pytest.mark.parametrize("shape", [(6, 1, 6), (3, 2, 4)], ids=str)
+@pytest.mark.sampled
 def test_it_reaches_the_best_of_32_random_starts(shape, per_antenna):
     link = Downlink(gaussian(6, *shape, dtype=torch.complex64), 0.1, 10.0)
     solver = UplinkAscent(per_antenna=per_antenna)
@@ -51,6 +52,7 @@ def test_it_finds_the_best_subset_of_weighted_users(device):
 
 
 @pytest.mark.parametrize("serving", ["own", "strongest:2"])
+@pytest.mark.slow
 def test_it_helps_several_transmitters_and_keeps_samples_apart(serving):
     sizes = {"antennas": 3, "users_per_cell": 3, "user_antennas": 1, "streams": 1}
     link = Scenario(transmitters=3, serving=serving, **sizes).draw(6, dtype=torch.complex128).link

@@ -30,6 +30,7 @@ def test_one_of_two_equal_users_is_served(kind):
 
 @EVERY
 @pytest.mark.parametrize("users", [2, 5])
+@pytest.mark.sampled
 def test_nearly_aligned_users_never_end_below_the_best_one_alone(kind, users):
     spread = torch.tensor([0, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2]).repeat(4)[:, None]
     angles = 0.3 + spread * torch.randn(24, users)
