@@ -22,6 +22,7 @@ from unfold.numerics.linalg import adjoint, inner, or_one, where
 from unfold.numerics.records import with_iterate
 from unfold.solvers.core.alternation import Alternation
 from unfold.solvers.core.iteration import Iteration
+from unfold.solvers.fairness.dual import DualDescent
 from unfold.solvers.fairness.powers import (
     FIRST_ROUNDS,
     Allocation,
@@ -33,6 +34,7 @@ from unfold.solvers.fairness.slopes import as_weights, levelled
 from unfold.utilities import MaxMin
 
 _SHORTEST, _GROWTH = 2.0**-8, 1.5  # of a step's length
+_SLOPE = 10  # tolerances, by which a whole step may still change the objective at the end
 
 
 class WeightedState(NamedTuple):
@@ -40,6 +42,8 @@ class WeightedState(NamedTuple):
     inner: tuple  # the state of the sum rate's iteration; its own precoder may be out of date
     logs: Tensor  # [B, K], of the weights for the next step
     length: Tensor  # [B, 1], the share of the next step that is taken
+    change: Tensor  # [B], of the objective in the last step, over that step's share
+    dual: DualDescent | None  # for max-min under several budgets
 
 
 class Reweighting(Iteration[WeightedState]):
@@ -72,7 +76,11 @@ class Reweighting(Iteration[WeightedState]):
         state = self.inner.start(precoder)
         shared = self.powers.improved(state[0], FIRST_ROUNDS)
         logs = shared.step.logs
-        return WeightedState(shared.precoder, state, logs, torch.ones_like(logs[:, :1]))
+        needed = isinstance(self.problem.utility, MaxMin) and not self.problem.budget.sum_power
+        dual = DualDescent.before_start(logs) if needed else None
+        return WeightedState(
+            shared.precoder, state, logs, torch.ones_like(logs[:, :1]), shared.objective, dual
+        )
 
     def advance(self, state: WeightedState, layer: Layer) -> WeightedState:
         here = self.powers.at(state.precoder)
@@ -104,6 +112,8 @@ class Reweighting(Iteration[WeightedState]):
     def converged(
         self, old: WeightedState, new: WeightedState, stalled: Tensor, threshold: Tensor
     ) -> tuple[Tensor, WeightedState]:
+        # A step that has been cut short changes little, however far the optimum is.
+        stalled = stalled & (new.change.abs() <= _SLOPE * threshold)
         stalled, state = self.inner.converged(_inner(old), _inner(new), stalled, threshold)
         return all_of_band(self.problem, stalled), new._replace(precoder=state[0], inner=state)
 
@@ -138,9 +148,14 @@ class Reweighting(Iteration[WeightedState]):
             shared = self.powers.improved(precoder, self.rounds, self._multipliers(precoder, layer))
             x = shared.step.x
             logs = old.logs.lerp(shared.step.logs - x, 0.5) + 0.5 * x.clamp(-4, 4)
-        fell = (shared.objective < here.objective)[:, None]
+        change = (shared.objective - here.objective) / length[:, 0]
+        fell = (change < 0)[:, None]
         length = torch.where(fell, length / 2, length * _GROWTH).clamp(_SHORTEST, 1)
-        return WeightedState(shared.precoder, new, levelled(self.problem, logs), length)
+        if (dual := old.dual) is not None:
+            dual = dual.after(self.problem, old.logs, self.inner.rates(new[0]), fell)
+            logs = dual.moved(old.logs).where(dual.length > 0, logs)
+        logs = levelled(self.problem, logs)
+        return WeightedState(shared.precoder, new, logs, length, change, dual)
 
     def _multipliers(self, P: Tensor, layer: Layer) -> Tensor:
         """Of each antenna's budget, `[B, M]`: the best fit of `Lambda P` to the rate's gradient."""
