@@ -16,6 +16,8 @@ from .table import (
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(precision|complex64)")
+# Learned scalars take no branch that a controller does not.
+UNLIKE = [name for name in METHODS if not name.endswith("scalars")] + ["pgd-papc scalars"]
 
 
 def assert_feasible_with_finite_gradients(cell):
@@ -33,19 +35,7 @@ def assert_feasible_with_finite_gradients(cell):
         assert gradient.isfinite().all()
 
 
-@cells(
-    on=HARD,
-    fast=[spread(1)],
-    slow=[
-        block(
-            [
-                name
-                for name in METHODS
-                if "scalars" not in name or name.startswith(("hybrid", "pgd"))
-            ]
-        )
-    ],
-)
+@cells(on=HARD, fast=[spread(1)], slow=[block(UNLIKE)])
 def test_feasible_with_finite_gradients_in_single_precision(cell, paths):
     cell.in_single_precision()
     for _ in paths:

@@ -32,7 +32,8 @@ def test_every_exported_solver_and_shipped_model_has_a_row():
     assert {f"shipped {name}" for name in unfold.io.models.shipped()} <= METHODS.keys()
 
 
-@cells(refused=True, fast=[block()], slow=[])
+# With a chain for every antenna, `Hybrid` is a digital precoder, and serves a utility.
+@cells(refused=True, without="overloaded", fast=[block()], slow=[])
 def test_what_is_not_served_is_refused_and_the_remedy_works(cell):
     method, cause = cell.method, "|".join(refusals(cell.row, cell.problem))
     for call in method, method.trajectory, method.solve, method.outputs:
@@ -40,7 +41,7 @@ def test_what_is_not_served_is_refused_and_the_remedy_works(cell):
             call(cell.link)
     if "learned" not in cell.traits:
         remedy = getattr(unfold, re.search(r"use (\w+)", str(error.value))[1])
-        cell.assert_feasible(remedy(0)(cell.link))
+        cell.truth.assert_feasible(remedy(0)(cell.link), remedy.per_antenna)
 
 
 @cells(fast=[spread(1)], slow=[spread(5), block(None, ["uneven"]), block(LEARNED)])
