@@ -52,7 +52,8 @@ def test_over_a_band_aging_has_the_users_own_covariance_shrunk_towards_white():
     taps = torch.fft.ifft(old, dim=1).abs().square().sum((-2, -1))
     rows = 2 * (taps.sum(1).square() / taps.square().sum(1))[..., None, None]
     white = trace / 8 * torch.eye(8)
-    share = (trace**2 / rows / (R - white).abs().square().sum((-2, -1), True)).clamp(max=1)
+    c = (trace**2 / rows / (R - white).abs().square().sum((-2, -1), True)).clamp(max=1)
+    share = 1 / (1 + (2 / c - 2) ** 4)
     assert_close(covariance, (1 - rho.abs().square()) * (R + share * (white - R)))
     assert belief(batch, band=True).batch_shape == (2, 5)
 
@@ -66,6 +67,13 @@ def test_on_a_narrow_band_the_error_is_not_confined_to_the_old_rows(more):
     error = (batch.link.channel - mean).movedim(1, 2).flatten(2, 3)
     whitened = error @ torch.linalg.inv(torch.linalg.cholesky(covariance)).mH
     assert 0.7 < whitened.abs().square().mean(-1).median() < 1.6
+
+
+def test_a_wide_band_keeps_the_directions_that_it_shows():
+    options = {"subcarriers": 32, "subcarrier_spacing_khz": 1440, "angle_spread_deg": 2}
+    batch = unfold.Scenario("clustered", 16, 2, 4, 1, clusters=16, **options, **AGING).draw(4)
+    values = torch.linalg.eigvalsh(posterior(batch, band=True).covariance)
+    assert (values[..., :8].sum(-1) / values.sum(-1)).median() < 1e-3
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e-2, 1, 1e2])

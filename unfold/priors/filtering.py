@@ -59,12 +59,14 @@ def row_covariance(band: Tensor) -> Tensor:
 
 
 def shrunk_covariance(band: Tensor) -> Tensor:
-    """`row_covariance`, moved towards white by as much as its rows leave in doubt.
+    """`row_covariance`, moved towards white as far as chance explains its directions.
 
-        (1 - s) R + s W,    W = tr(R) I / M,    s = min(1, tr(R)^2 / (n |R - W|^2))
+        (1 - s) R + s W,    W = tr(R) I / M,    c = min(1, tr(R)^2 / (n |R - W|^2))
 
-    This is Ledoit and Wolf's rule for n independent Gaussian rows. Neighbouring subcarriers are
-    alike, so n counts the delay taps that the band resolves, times the user's antennas.
+    Chance gives n independent Gaussian rows the share c of `|R - W|^2`. Neighbouring subcarriers
+    are alike, so n counts the delay taps that the band resolves, times the user's antennas.
+    Ledoit and Wolf take `s = c`, but that blurs the weak directions in which a precoder puts its
+    nulls. Here s rises steeply around `c = 2/3`, a shape chosen by the rates on our scenarios.
     """
     gram, antennas = row_covariance(band), (band != 0).any(-1).any(-3).sum(-1).clamp(min=1)
     level = gram.diagonal(0, -2, -1).real.mean(-1)[..., None, None]
@@ -72,7 +74,8 @@ def shrunk_covariance(band: Tensor) -> Tensor:
     profile = energy(torch.fft.fft(band, dim=-4), (-2, -1))[..., 0, 0]  # [..., taps, K]
     profile = profile / or_one(profile.sum(-2, keepdim=True))
     doubt = (profile.square().sum(-2) / antennas)[..., None, None] * band.shape[-1] ** 2
-    share = doubt / or_one(torch.maximum(doubt, energy(unit - eye, (-2, -1))))
+    chance = doubt / or_one(torch.maximum(doubt, energy(unit - eye, (-2, -1))))
+    share = chance**4 / (chance**4 + (2 - 2 * chance) ** 4)
     return (1 - share) * gram + share * level * eye
 
 
