@@ -148,6 +148,7 @@ def test_every_run_saves_a_config_and_a_checkpoint(extra, tmp_path, capsys, no_f
     [
         ("--model.solver.learn=adaptive --data.num_workers=1", 3),
         ("--trainer.accumulate_grad_batches=2", 5),
+        ("--trainer.callbacks=WeightAveraging", 3),
         ("--model.solver=own_precoders.Network --model.solver.dropout=0.5", 1),
     ],
 )

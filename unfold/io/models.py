@@ -3,6 +3,7 @@
 import json
 import operator
 import os
+import shlex
 import sys
 import zipfile
 from pathlib import Path
@@ -163,7 +164,7 @@ def _imported_class(entry: dict[str, Any]) -> type:
 
 
 def _import_first(module: str) -> str:
-    return f"import that class first (on the command line: --import {module})"
+    return f"import that class first (on the command line: --import {shlex.quote(module)})"
 
 
 def _rebuild(entry: dict[str, Any]) -> nn.Module:

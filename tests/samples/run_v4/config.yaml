@@ -52,6 +52,7 @@ data:
     delay_ms: null
     carrier_ghz: 3.5
     pilots: null
+    spec_version: '19.2'
   file:
     path: null
     axes: null
