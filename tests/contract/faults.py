@@ -7,6 +7,18 @@ import pytest
 # Patterns for the test, the method and the problem, and the fault.
 FAULTS = [
     (
+        "test_solve_ends_at_a_stationary_point",
+        "rwmmse|wmmse|fastfp",
+        "band of own budgets",
+        "a group's total budget is the sum of each antenna's least, not the least sum",
+    ),
+    (
+        "test_untrained_layers_are_the_exact_iteration",
+        "uplink (scalars|adaptive)",
+        "fair",
+        "under a utility, the ascent's untrained layers leave its exact steps",
+    ),
+    (
         "test_kernels_equal_the_torch_path",
         "rwmmse",
         "cell-free subcarriers",

@@ -131,6 +131,7 @@ OWN = {"options": {"utility": _soft_min}, "objective": _soft_min}
 
 # shared: several channels share a precoder.     network: there are several transmitters.
 # serving: not all of them send to every user.   overloaded: zero-forcing does not exist.
+# sensitive: some methods amplify rounding errors so much that two runs part.
 # kink: the objective is not smooth.             rounded: complex64 cannot resolve the channel.
 PROBLEMS = {
     "flat": Problem(drawn()),
@@ -140,7 +141,7 @@ PROBLEMS = {
     "full load": Problem(drawn(4, (2, 2))),
     "low SNR": Problem(drawn(7, noise=10, **UNEVEN)),
     "overloaded": Problem(drawn(3), {"overloaded"}),
-    "high SNR": Problem(drawn(7, noise=1e-4, **UNEVEN)),
+    "high SNR": Problem(drawn(7, noise=1e-4, **UNEVEN), {"sensitive"}),
     "subcarriers": Problem(drawn(7, band=[3], **USERS), {"band"}, {}),
     "band": Problem(drawn(6, band=[5], **UNEVEN), {"band", "shared"}, GROUPS),
     "wide band": Problem(drawn(16, (2, 1), band=[4]), {"band", "shared"}, GROUPS),
@@ -240,7 +241,7 @@ HARD_FAIR = {
     for label, utility in (("fair", FAIR), ("max-min", LEAST))
 }
 HARD |= {
-    "overloaded at 80 dB": Problem(drawn(4, (1,) * 8, noise=1e-8)),
+    "overloaded at 80 dB": Problem(drawn(4, (1,) * 8, noise=1e-8), {"sensitive"}),
     "120 dB": Problem(drawn(16, (2,) * 4, noise=1e-12)),
     "silence on a band": Problem(_silent_band, {"band", "shared"}, GROUPS),
 }

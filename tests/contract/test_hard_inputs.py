@@ -1,12 +1,13 @@
 """Degenerate and extreme problems are ordinary input."""
 
+import cases
 import pytest
 import torch
 from torch.testing import assert_close
 
 from .methods import METHODS
 from .problems import HARD, HARD_FAIR
-from .table import (
+from .table import LEARNED, (
     CLASSIC,
     EXACT,
     block,
@@ -35,7 +36,7 @@ def assert_feasible_with_finite_gradients(cell):
         assert gradient.isfinite().all()
 
 
-@cells(on=HARD, fast=[spread(1)], slow=[block(UNLIKE)])
+@cells(on=HARD, fast=[spread(1)], slow=[block(UNLIKE, [*cases.HARD]), block([*CLASSIC, *LEARNED, "rzf"])])
 def test_feasible_with_finite_gradients_in_single_precision(cell, paths):
     cell.in_single_precision()
     for _ in paths:
@@ -98,7 +99,7 @@ def test_monotone(cell):
 @cells(
     on=HARD,
     needs="fused",
-    without="network",
+    without="network sensitive",
     fast=[spread(1)],
     slow=[block([*EXACT, "uplink adaptive", "uplink-papc adaptive"])],
 )

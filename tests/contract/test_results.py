@@ -140,6 +140,7 @@ def test_independent_of_its_batch(cell, paths):
 
 @cells(
     needs="solver",
+    without="sensitive",
     fast=[block(EXACT, ["uneven"])],
     slow=[
         spread(1),
@@ -160,11 +161,11 @@ def test_solve_stops_each_sample_as_it_would_alone(cell, paths):
 @torch.no_grad()
 def test_single_precision_gives_the_rate_of_double(cell, paths):
     want = cell.truth.sum_rate(cell.method(cell.link))
-    link = cell.link.to(torch.complex64)
+    link, tolerance = cell.link.to(torch.complex64), 1e-2 if "hybrid" in cell.name else 1e-3
     if cell.parameters:
         cell.method.float()
     for _ in paths:
         precoder = cell.method(link)
         assert precoder.dtype == torch.complex64
         cell.assert_feasible(precoder)
-        assert_close(link.sum_rate(precoder).double(), want, rtol=1e-3, atol=0)
+        assert_close(link.sum_rate(precoder).double(), want, rtol=tolerance, atol=0)

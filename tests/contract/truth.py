@@ -64,9 +64,10 @@ class Truth:
         return torch.stack([part.sum(-1) for part in parts], -1)
 
     def _pool(self, values):
-        """From each subcarrier's value `[..., F, n]` to the mean over those that share a limit."""
-        parts = values.split(values.shape[-2] if self.pooled else self.group, -2)
-        return torch.stack([part.mean(-2) for part in parts], -2)
+        """From each subcarrier's value `[..., F, n]` to the band's mean, or each group's least."""
+        if self.pooled:
+            return values.mean(-2, keepdim=True)
+        return torch.stack([part.amin(-2) for part in values.split(self.group, -2)], -2)
 
     def _limits(self, per_antenna):
         if "antenna_power" in self.given and (per_antenna or "power" not in self.given):
