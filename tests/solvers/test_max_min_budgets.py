@@ -9,7 +9,7 @@ from unfold.utilities import MaxMin
 
 
 def reachable(link, rate, per_antenna):
-    """Whether every user can have its weight times `rate`, for single-antenna users in two cells."""
+    """Whether each single-antenna user of two cells can have its weight times `rate`."""
     import cvxpy as cp
 
     H, served = link.channel[:, 0].numpy() / link.noise[0].item() ** 0.5, link.budget().served
