@@ -13,14 +13,7 @@ import unfold
 
 from .methods import METHODS
 from .problems import LARGE, PROBLEMS
-from .table import (
-    EXACT,
-    LEARNED,
-    NETWORKS,
-    block,
-    cells,
-    spread,
-)
+from .table import EXACT, LEARNED, NETWORKS, block, cells, spread
 
 BASELINES = [name for name in METHODS if name.startswith(("fastfp", "pgd", "hybrid", "graph"))]
 

@@ -8,15 +8,7 @@ from torch import func
 from torch.autograd import forward_ad
 from torch.testing import assert_close
 
-from .table import (
-    EXACT,
-    LEARNED,
-    NETWORKS,
-    SHAPES,
-    block,
-    cells,
-    spread,
-)
+from .table import EXACT, LEARNED, NETWORKS, SHAPES, block, cells, spread
 from .truth import Truth
 
 

@@ -7,14 +7,7 @@ from torch.testing import assert_close
 
 from .methods import METHODS
 from .problems import HARD, HARD_FAIR
-from .table import LEARNED, (
-    CLASSIC,
-    EXACT,
-    block,
-    cells,
-    each_method,
-    spread,
-)
+from .table import CLASSIC, EXACT, LEARNED, block, cells, each_method, spread
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(precision|complex64)")
 # Learned scalars take no branch that a controller does not.
@@ -36,7 +29,11 @@ def assert_feasible_with_finite_gradients(cell):
         assert gradient.isfinite().all()
 
 
-@cells(on=HARD, fast=[spread(1)], slow=[block(UNLIKE, [*cases.HARD]), block([*CLASSIC, *LEARNED, "rzf"])])
+@cells(
+    on=HARD,
+    fast=[spread(1)],
+    slow=[block(UNLIKE, [*cases.HARD]), block([*CLASSIC, *LEARNED, "rzf"])],
+)
 def test_feasible_with_finite_gradients_in_single_precision(cell, paths):
     cell.in_single_precision()
     for _ in paths:
