@@ -19,7 +19,7 @@ ORDER = [
     {"learning"},
     {"channels"},
     {"downlink"},
-    {"utilities"},
+    {"utilities", "modem"},
     {"kernels"},
     {"numerics"},
 ]

@@ -8,6 +8,7 @@ from unfold.downlink import Downlink, Uncertain, Wideband
 from unfold.io.channels import read_channels
 from unfold.io.models import load, save
 from unfold.linear import ezf, mrt, rzf, zf
+from unfold.modem import Modem
 from unfold.solvers import PAPCWMMSE, RWMMSE, WMMSE, DualPAPCWMMSE, Solution, Solver, UplinkAscent
 
 try:
@@ -21,6 +22,7 @@ __all__ = [
     "WMMSE",
     "Downlink",
     "DualPAPCWMMSE",
+    "Modem",
     "Scenario",
     "Solution",
     "Solver",

@@ -34,6 +34,7 @@ LINKS = {
     Feature.TRANSMITTERS: lambda: Downlink(gaussian(2, 3, 2, 16), 0.5, transmitters=2),
     Feature.CLUSTERS: lambda: Downlink(gaussian(3, 2, 16), 0.5, transmitters=2, serving=[0, 1, 1]),
     Feature.UTILITY: lambda: flat().with_utility(ProportionalFair()),
+    Feature.MODEM: lambda: flat().with_modem(unfold.Modem()),
 }
 
 

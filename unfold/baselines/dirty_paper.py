@@ -45,6 +45,8 @@ def capacity(link: Downlink | Wideband, *, tol: float = 1e-5, max_iter: int = 20
             f"link must be a Downlink or a Wideband, got {type(link).__name__}; for a belief, "
             "take the capacity of the true channel, or solve it with RWMMSE"
         )
+    if link.modem is not None:
+        raise ValueError("capacity knows no modem; pass link.with_modem(None)")
     if link.utility is not None:
         raise ValueError("capacity bounds the sum rate alone; pass link.with_utility(None)")
     if len(link.transmitters or ()) > 1:

@@ -13,6 +13,7 @@ from unfold.downlink.budget import Budget
 from unfold.downlink.checks import ArrayLike
 from unfold.downlink.layout import Layout
 from unfold.downlink.precision import SnrRange
+from unfold.modem import Modem
 from unfold.numerics.linalg import or_one, real_dtype
 from unfold.utilities import OwnFunction, RateFunction, Utility
 
@@ -43,6 +44,7 @@ class Link(ABC):
     """As last measured, on this link or one that it was cut from, so it waits for no device."""
     utility: RateFunction | None  # as it was given
     checked_utility: Utility | None
+    modem: Modem | None
 
     @property
     @abstractmethod
@@ -64,6 +66,10 @@ class Link(ABC):
     @abstractmethod
     def rates(self, precoder: ArrayLike) -> Tensor:
         """Each user's rate `[..., K]` in bit/s/Hz."""
+
+    @abstractmethod
+    def delivered(self, modem: Modem, precoder: ArrayLike) -> Tensor:
+        """`throughput`, for any modem."""
 
     @abstractmethod
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
@@ -115,11 +121,32 @@ class Link(ABC):
         """The weighted sum `[...]` of the users' rates, in bit/s/Hz."""
         return (self.weights * self.rates(precoder)).sum(-1)
 
+    def throughput(self, precoder: ArrayLike) -> Tensor:
+        """The bits per resource element `[..., K]` that the link's `modem` delivers to each user."""
+        if self.modem is None:
+            raise ValueError(
+                "this link has no modem; use link.with_modem(unfold.Modem(qam=256)).throughput(P)"
+            )
+        return self.delivered(self.modem, precoder)
+
+    def user_values(self, precoder: ArrayLike) -> Tensor:
+        """What the objective counts of each user, `[..., K]`: the throughput, or else the rate."""
+        return self.rates(precoder) if self.modem is None else self.throughput(precoder)
+
+    @property
+    def maximises_sum_rate(self) -> bool:
+        return self.checked_utility is None and self.modem is None
+
     def objective(self, precoder: ArrayLike) -> Tensor:
-        """What the solvers maximise, `[...]`: the `utility` of the rates, or else the sum rate."""
-        if (utility := self.checked_utility) is None:
+        """What the solvers maximise, `[...]`: the `utility` of the rates, or their weighted sum.
+
+        With a modem, throughputs take the place of the rates.
+        """
+        if self.maximises_sum_rate:
             return self.sum_rate(precoder)
-        return utility(self.rates(precoder), self.utility_weights())
+        if (utility := self.checked_utility) is None:
+            return (self.weights * self.user_values(precoder)).sum(-1)
+        return utility(self.user_values(precoder), self.utility_weights())
 
     def equivalent_rate(self, precoder: ArrayLike) -> Tensor:
         """The one rate `[...]` that, given to every user, would have the same `objective`.
@@ -127,8 +154,8 @@ class Link(ABC):
         It ranks precoders as the objective does, but is in bit/s/Hz, so that ratios make sense.
         """
         if (utility := self.checked_utility) is None:
-            return self.sum_rate(precoder) / or_one(self.weights.sum(-1))
-        rates, weights = self.rates(precoder), self.utility_weights()
+            return self.objective(precoder) / or_one(self.weights.sum(-1))
+        rates, weights = self.user_values(precoder), self.utility_weights()
         return utility.equivalent_rate(rates.double(), weights.double()).to(rates.dtype)
 
     def utility_weights(self) -> Tensor:
@@ -140,6 +167,12 @@ class Link(ABC):
         """The same problems with another utility; None is the sum rate."""
         link = self.map(lambda tensor: tensor)
         link.utility = utility
+        return link
+
+    def with_modem(self, modem: Modem | None) -> Self:
+        """The same problems with another modem; None is Shannon's rate, with joint decoding."""
+        link = self.map(lambda tensor: tensor)
+        link.modem = modem
         return link
 
     def scale_to_antenna_power(self, precoder: ArrayLike) -> Tensor:

@@ -13,6 +13,9 @@ from unfold.downlink.layout import ClusterSizes
 from unfold.downlink.link import Downlink
 from unfold.downlink.uncertain import Uncertain
 from unfold.downlink.wideband import Wideband
+from unfold.modem import Modem
+from unfold.modem import describe as describe_modem
+from unfold.modem import parse as parse_modem
 from unfold.utilities import NAMED, Utility, describe, parse
 
 
@@ -21,10 +24,10 @@ def stack(links: Sequence[Downlink], **_: Any) -> Downlink:
     first = links[0]
     for link in links:
         same = link.channel.shape == first.channel.shape and link.layout.sizes == first.layout.sizes
-        same = same and link.utility == first.utility
+        same = same and link.utility == first.utility and link.modem == first.modem
         if not same or (link.serving is None) != (first.serving is None):
             raise ValueError(
-                f"cannot stack {first} and {link}, which differ in sizes, serving or utility; "
+                f"cannot stack {first} and {link}, which differ in sizes, serving or objective; "
                 "give the DataLoader batch_size=None, and let the data set yield whole batches"
             )
     names = dict.fromkeys(name for link in links for name in link.tensors())
@@ -33,7 +36,7 @@ def stack(links: Sequence[Downlink], **_: Any) -> Downlink:
     known = [link.layout.known_sizes for link in links]
     sizes = ClusterSizes.covering(filter(None, known)) if all(known) else None
     layout = first.layout.with_serving(sizes, all(link.layout.cellular for link in links))
-    return Downlink.assemble(tensors, layout, level, first.checked_utility)
+    return Downlink.assemble(tensors, layout, level, first.checked_utility, first.modem)
 
 
 def stack_bands(bands: Sequence[Wideband], **_: Any) -> Wideband:
@@ -64,7 +67,8 @@ Parts = tuple[dict[str, Any], tuple]
 
 def _link_parts(link: Downlink) -> Parts:
     utility = () if link.checked_utility is None else (link.checked_utility,)
-    return link.tensors(), (*link.layout.sizes, link.layout.cellular, *utility)
+    objective = utility if link.modem is None else (link.checked_utility, link.modem)
+    return link.tensors(), (*link.layout.sizes, link.layout.cellular, *objective)
 
 
 def _band_parts(band: Wideband) -> Parts:
@@ -87,13 +91,17 @@ def _belief(children: dict[str, Any], settings: tuple) -> Uncertain:
     return Uncertain.assemble(children.pop("estimate"), children, *settings)
 
 
-def _dumped_utility(utility: Utility) -> dict[str, str]:
+def _dumped(utility: Utility | Modem) -> dict[str, str]:
+    if isinstance(utility, Modem):
+        return {"modem": describe_modem(utility)}
     if "." in (name := describe(utility)).partition(":")[0]:
         raise TypeError("a link with a utility of your own is code, which cannot be serialised")
     return {"utility": name}
 
 
-def _loaded_utility(entry: dict[str, str]) -> object:
+def _loaded(entry: dict[str, str]) -> object:
+    if "modem" in entry:
+        return parse_modem(entry["modem"])
     if entry["utility"].partition(":")[0] != "alpha-fair" and entry["utility"] not in NAMED:
         raise ValueError(f"a serialised link has the unknown utility {entry['utility']!r}")
     return parse(entry["utility"])
@@ -120,8 +128,8 @@ def _register(kind: type, parts: Callable[[Any], Parts], build: Callable[..., An
         flatten,
         unflatten,
         serialized_type_name=f"unfold.{kind.__name__}",
-        to_dumpable_context=lambda context: json.dumps(context, default=_dumped_utility),
-        from_dumpable_context=lambda text: _tuples(json.loads(text, object_hook=_loaded_utility)),
+        to_dumpable_context=lambda context: json.dumps(context, default=_dumped),
+        from_dumpable_context=lambda text: _tuples(json.loads(text, object_hook=_loaded)),
         flatten_with_keys_fn=flatten_with_keys,
     )
     torch.fx._pytree.register_pytree_flatten_spec(kind, lambda link, _: flatten(link)[0])

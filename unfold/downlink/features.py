@@ -10,10 +10,11 @@ from enum import Enum
 class Feature(Enum):
     GROUPS = "subcarriers that share a precoder (a Wideband with group > 1)"
     DRAWS = "draws that share a precoder (an Uncertain)"
-    POOLED = "a band whose precoders share a budget or a utility"
+    POOLED = "a band whose precoders share a budget or an objective"
     TRANSMITTERS = "joint transmitters with a budget each"
     CLUSTERS = "transmitters that serve only some users (serving)"
     UTILITY = "a utility"
+    MODEM = "a modem"
 
 
 def listed(features: Collection[Feature]) -> str:

@@ -11,7 +11,10 @@ from unfold.downlink.base import ChannelSets, Link, check_link
 from unfold.downlink.budget import Budget
 from unfold.downlink.checks import ArrayLike
 from unfold.downlink.layout import ClusterSizes, Layout
-from unfold.downlink.rates import user_rates
+from unfold.downlink.rates import stream_rates, user_rates
+from unfold.modem import Modem
+from unfold.modem import checked as checked_modem
+from unfold.modem import describe as describe_modem
 from unfold.numerics import tracing
 from unfold.numerics.matmul import full_precision, with_full_precision_gradient
 from unfold.utilities import OwnFunction, RateFunction, Utility, checked, describe
@@ -46,6 +49,7 @@ class Downlink(Link):
             serve everyone jointly.
         utility: what solvers maximise: one of `unfold.utilities`, or a smooth, concave, increasing
             function of the rates, `[..., K] -> [...]`. Default: the weighted sum rate.
+        modem: an `unfold.Modem`, whose throughputs then take the place of the rates in that.
 
     Example:
         >>> Downlink(torch.ones(1, 1, 1), noise=1.0).sum_rate(torch.ones(1, 1))
@@ -59,6 +63,7 @@ class Downlink(Link):
     antenna_power: Tensor = _field("antenna_power")
     serving: Tensor | None = _field("serving")
     checked_utility: Utility | None = None
+    _modem: Modem | None = None
 
     def __init__(
         self,
@@ -72,6 +77,7 @@ class Downlink(Link):
         transmitters: int | ArrayLike | None = None,
         serving: ArrayLike | None = None,
         utility: RateFunction | None = None,
+        modem: Modem | None = None,
     ) -> None:
         tensor, user_antennas = checks.channel_tensor(channel)
         antennas = tensor.shape[-1]
@@ -84,7 +90,7 @@ class Downlink(Link):
         self._set("power", 1.0 if power is None and antenna_power is None else power)
         self._set("antenna_power", antenna_power)
         self._set("serving", serving)
-        self.utility = utility
+        self.utility, self.modem = utility, modem
         self._measure()
 
     @classmethod
@@ -94,6 +100,7 @@ class Downlink(Link):
         layout: Layout | tuple,
         level: int | None = None,
         utility: Utility | None = None,
+        modem: Modem | None = None,
     ) -> Self:
         """A link from the `tensors()` of others, unchecked; `layout` may be a plain tuple."""
         link, channel = object.__new__(cls), tensors["channel"]
@@ -102,7 +109,7 @@ class Downlink(Link):
             streams, sizes, arrays, cellular = layout
             layout = Layout(streams, sizes, arrays, device, cellular)
         link._reset(tensors, layout.on(device))
-        link.checked_utility = utility
+        link.checked_utility, link._modem = utility, modem
         if level is not None:
             link._level, link._measured = level, None if tracing.symbolic() else link._versions()
             link._surveyed = link._serving_version()
@@ -124,6 +131,14 @@ class Downlink(Link):
     @utility.setter
     def utility(self, utility: RateFunction | None) -> None:
         self.checked_utility = None if utility is None else checked(utility, self.weights)
+
+    @property
+    def modem(self) -> Modem | None:
+        return self._modem
+
+    @modem.setter
+    def modem(self, modem: Modem | None) -> None:
+        self._modem = checked_modem(modem)
 
     @property
     def layout(self) -> Layout:
@@ -170,6 +185,16 @@ class Downlink(Link):
         The rate is `log2 det(I + S^H F^-1 S)`, with `S = H_k P_k` and `F` the covariance of
         interference and noise. The precoder may have further leading axes, as a trajectory does.
         """
+        return self._in_chunks(user_rates, precoder)
+
+    def stream_rates(self, precoder: ArrayLike) -> Tensor:
+        """`log2(1 + SINR)` `[..., K, d]` behind linear MMSE receivers; zero for a spare stream."""
+        return self._in_chunks(stream_rates, precoder).unflatten(-1, (len(self.streams), -1))
+
+    def delivered(self, modem: Modem, precoder: ArrayLike) -> Tensor:
+        return modem.throughput(self.stream_rates(precoder)[..., None])
+
+    def _in_chunks(self, measure: Callable[..., Tensor], precoder: ArrayLike) -> Tensor:
         channel, noise = self.channel, self.noise
         tensor = self.checked("precoder", precoder)
         batch, count = self.batch_shape, channel.numel() // _RATE_CHUNK
@@ -178,9 +203,9 @@ class Downlink(Link):
             parts = zip(
                 *(x.tensor_split(count, axis) for x, axis in self._rows(tensor)), strict=True
             )
-            found = [self._rates(*part) for part in parts if len(part[0])]
+            found = [self._rates(measure, *part) for part in parts if len(part[0])]
             return torch.cat(found, -2).unflatten(-2, batch)
-        return self._rates(channel, noise, tensor)
+        return self._rates(measure, channel, noise, tensor)
 
     def reachable(self, heard: Tensor | None = None) -> Tensor:
         """`heard` `[..., K, M]` stands in for where the channel is not zero."""
@@ -208,6 +233,7 @@ class Downlink(Link):
         users, user_antennas, antennas = channel.shape[-3:]
         network = f"T={len(self.transmitters)}, " if self.transmitters else ""
         utility = "" if self.utility is None else f"{describe(self.utility)}, "
+        utility += "" if self.modem is None else f"{describe_modem(self.modem)}, "
         return (
             f"Downlink(batch={tuple(self.batch_shape)}, K={users}, N={user_antennas}, "
             f"M={antennas}, {network}D={sum(self.streams)}, {utility}"
@@ -224,7 +250,7 @@ class Downlink(Link):
 
     def with_tensors(self, tensors: dict[str, Tensor]) -> Self:
         """A link like this one, unchecked, from `tensors` of no higher SNR than its own."""
-        link = self.assemble(tensors, self.layout, self.precision, self.checked_utility)
+        link = self.assemble(tensors, self.layout, self.precision, self.checked_utility, self.modem)
         link.snr_range = None if tracing.symbolic() else self.snr_range
         return link
 
@@ -232,11 +258,13 @@ class Downlink(Link):
         flat, axes = self.flatten(), len(self.batch_shape)
         return [(flat.channel, 0), (flat.noise, 0), (precoder.flatten(-2 - axes, -3), -3)]
 
-    def _rates(self, channel: Tensor, noise: Tensor, precoder: Tensor) -> Tensor:
+    def _rates(
+        self, measure: Callable[..., Tensor], channel: Tensor, noise: Tensor, precoder: Tensor
+    ) -> Tensor:
         narrow = channel.dtype == torch.complex64 == checks.complex_dtype(precoder.dtype)
         single = narrow and self.precision == precision.SINGLE
         with full_precision(channel.device):
-            found = user_rates(channel, noise, self.layout.pad(precoder), single)
+            found = measure(channel, noise, self.layout.pad(precoder), single)
         return with_full_precision_gradient(found.to(noise.dtype))
 
     def _arrays(self) -> Budget:

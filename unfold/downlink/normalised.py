@@ -12,6 +12,7 @@ from unfold.downlink.base import Link
 from unfold.downlink.budget import Budget
 from unfold.downlink.features import Feature
 from unfold.downlink.layout import Layout
+from unfold.modem import Modem
 from unfold.numerics.linalg import energy, group_mean, real_dtype
 from unfold.utilities import Utility
 
@@ -38,6 +39,7 @@ class Problem(NamedTuple):
     shares: Tensor | None = None  # [B, K, S], each channel's factor in a user's mean rate
     precoders: int = 1  # G; they have one objective, and one budget if `budget.precoders` is G
     utility: Utility | None = None  # then `weights` are zero for the users that it leaves out
+    modem: Modem | None = None  # then a user's "rate" is its throughput, wherever one is counted
 
     @property
     def streams(self) -> Tensor:
@@ -62,6 +64,7 @@ class Problem(NamedTuple):
             Feature.TRANSMITTERS: self.networked and self.serving is None,
             Feature.CLUSTERS: self.serving is not None,
             Feature.UTILITY: self.utility is not None,
+            Feature.MODEM: self.modem is not None,
         }
         return frozenset([feature for feature, found in present.items() if found])
 
@@ -168,6 +171,7 @@ class Units:
             shares=None if shared.shares is None else shared.shares.to(real),
             precoders=shared.precoders,
             utility=link.checked_utility,
+            modem=link.modem,
         )
 
     def normalise(self, precoder: Tensor) -> Tensor:

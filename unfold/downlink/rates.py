@@ -4,7 +4,15 @@ import torch
 from torch import Tensor
 
 from unfold.numerics import tracing
-from unfold.numerics.linalg import adjoint, cholesky, gram_factor, identity, own_columns, real_dtype
+from unfold.numerics.linalg import (
+    adjoint,
+    cholesky,
+    energy,
+    gram_factor,
+    identity,
+    own_columns,
+    real_dtype,
+)
 
 # Where Cholesky cancels more than this factor of a covariance, single precision is not trusted.
 _MOST_CANCELLATION = 2.0**11
@@ -16,6 +24,22 @@ def user_rates(channel: Tensor, noise: Tensor, precoder: Tensor, single: bool) -
 
     It is evaluated in double precision, except for the products where `single` allows them.
     """
+    root = gram_factor(_whitened_signal(channel, noise, precoder, single).mH, 1.0)
+    return 2 * root.diagonal(0, -2, -1).real.log2().sum(-1)
+
+
+def stream_rates(channel: Tensor, noise: Tensor, precoder: Tensor, single: bool) -> Tensor:
+    """Each stream's `log2(1 + SINR)` `[..., K d]` behind a linear MMSE receiver.
+
+    Its MSE, `1 / (1 + SINR)`, is on the diagonal of `(I + S^H F^-1 S)^-1`.
+    """
+    root = gram_factor(_whitened_signal(channel, noise, precoder, single).mH, 1.0)
+    inverse = torch.linalg.solve_triangular(root, identity(root.shape[-1], root), upper=False)
+    return -energy(inverse, -2).flatten(-3).log2()
+
+
+def _whitened_signal(channel: Tensor, noise: Tensor, precoder: Tensor, single: bool) -> Tensor:
+    """`F^-1/2 S`, `[..., K, N, d]`."""
     users, size = channel.shape[-3:-1]
     streams = precoder.shape[-1] // users
     dtype = torch.complex64 if single else torch.complex128
@@ -26,8 +50,7 @@ def user_rates(channel: Tensor, noise: Tensor, precoder: Tensor, single: bool) -
     interference = received * (others * scale).to(dtype)  # [..., K, N, K d]
     # Interference that cannot fill a user's antennas leaves its covariance ill-conditioned.
     whitened = _whitened(signal, interference, single and (users - 1) * streams >= size)
-    root = gram_factor(whitened.to(torch.complex128).mH, 1.0)
-    return 2 * root.diagonal(0, -2, -1).real.log2().sum(-1)
+    return whitened.to(torch.complex128)
 
 
 def _whitened(signal: Tensor, interference: Tensor, single: bool) -> Tensor:

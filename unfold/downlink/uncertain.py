@@ -13,7 +13,8 @@ from unfold.downlink.budget import Budget
 from unfold.downlink.checks import ArrayLike
 from unfold.downlink.layout import Layout
 from unfold.downlink.link import Downlink
-from unfold.downlink.wideband import Wideband, check_entries
+from unfold.downlink.wideband import Wideband, band_throughput, check_entries
+from unfold.modem import Modem
 from unfold.numerics import tracing
 from unfold.numerics.linalg import identity, or_one, safe_sqrt
 
@@ -50,6 +51,7 @@ class Uncertain(Link):
     snr_range = delegated("estimate", "snr_range")
     utility = delegated("estimate", "utility")
     checked_utility = delegated("estimate", "checked_utility")
+    modem = delegated("estimate", "modem")
     _level: int | None
 
     def __init__(
@@ -189,14 +191,17 @@ class Uncertain(Link):
 
     def rates(self, precoder: ArrayLike) -> Tensor:
         """Each user's mean rate over the draws, `[..., K]`."""
-        found = self._subcarrier_rates(self.checked("precoder", precoder))
+        found = self._mean_over_draws(self.checked("precoder", precoder))
         return found.mean(-2) if isinstance(self.estimate, Wideband) else found
 
     def sum_rate(self, precoder: ArrayLike) -> Tensor:
         """The mean `[...]` over the draws of the weighted sum rate."""
-        found = self._subcarrier_rates(self.checked("precoder", precoder))
+        found = self._mean_over_draws(self.checked("precoder", precoder))
         found = (self.per_subcarrier().weights * found).sum(-1)
         return found.mean(-1) if isinstance(self.estimate, Wideband) else found
+
+    def delivered(self, modem: Modem, precoder: ArrayLike) -> Tensor:
+        return self._mean_over_draws(self.checked("precoder", precoder), modem)
 
     def reachable(self) -> Tensor:
         over_band = isinstance(self.estimate, Wideband)
@@ -252,8 +257,8 @@ class Uncertain(Link):
             tensors = flat.tensors() | {"channel": belief.sample().squeeze(-4)}
         return Downlink.assemble(tensors, flat.layout).precision
 
-    def _subcarrier_rates(self, precoder: Tensor) -> Tensor:
-        """Means over the draws, `[..., K]` or `[..., F, K]`."""
+    def _mean_over_draws(self, precoder: Tensor, modem: Modem | None = None) -> Tensor:
+        """Of the rates, `[..., K]` or `[..., F, K]`; or of what a `modem` delivers, `[..., K]`."""
         batch, axes = self.batch_shape, len(self.precoder_shape)
         count = min(self.channel.numel() * self.draws // _RATE_CHUNK, batch.numel())
         if count > 1 and not tracing.tracked(self.channel, precoder, *self.errors.values()):
@@ -263,12 +268,13 @@ class Uncertain(Link):
                 flat, size = self.flatten(), -(-batch.numel() // count)
                 parts = whole.flatten(len(leading), -axes - 1).split(size, len(leading))
                 found = [
-                    flat[i * size : (i + 1) * size]._drawn_rates(p) for i, p in enumerate(parts)
+                    flat[i * size : (i + 1) * size]._drawn_rates(p, modem)
+                    for i, p in enumerate(parts)
                 ]
                 return torch.cat(found, len(leading)).unflatten(len(leading), batch)
-        return self._drawn_rates(precoder)
+        return self._drawn_rates(precoder, modem)
 
-    def _drawn_rates(self, precoder: Tensor) -> Tensor:
+    def _drawn_rates(self, precoder: Tensor, modem: Modem | None) -> Tensor:
         estimate, channel = self.estimate, self.sample()
         flat = estimate.per_subcarrier()
         precoder = estimate.expand(precoder) if isinstance(estimate, Wideband) else precoder
@@ -278,7 +284,12 @@ class Uncertain(Link):
             for name, x in flat.tensors().items()
         }
         drawn = Downlink.assemble(tensors | {"channel": channel}, flat.layout, self.precision)
-        return drawn.rates(precoder.unsqueeze(-3)).mean(-2)
+        precoder = precoder.unsqueeze(-3)
+        if modem is None:
+            return drawn.rates(precoder).mean(-2)
+        if flat is estimate:
+            return drawn.delivered(modem, precoder).mean(-2)
+        return band_throughput(modem, drawn, precoder, axis=-2).mean(-2)
 
 
 def _check_kind(name: str, link: object) -> None:

@@ -12,6 +12,7 @@ from unfold.downlink.budget import Budget
 from unfold.downlink.checks import ArrayLike
 from unfold.downlink.layout import Layout
 from unfold.downlink.link import Downlink
+from unfold.modem import Modem
 from unfold.numerics import tracing
 from unfold.numerics.eigenmodes import strongest_modes
 from unfold.numerics.linalg import or_one, row_factor
@@ -48,6 +49,7 @@ class Wideband(Link):
     snr_range = delegated("link", "snr_range")
     utility = delegated("link", "utility")
     checked_utility = delegated("link", "checked_utility")
+    modem = delegated("link", "modem")
 
     def __init__(self, link: Downlink, group: int = 1, *, pooled: bool = True) -> None:
         if not isinstance(link, Downlink):
@@ -100,7 +102,7 @@ class Wideband(Link):
     @property
     def separable(self) -> bool:
         """Whether each subcarrier is a problem of its own."""
-        return self.group == 1 and not self.pooled and self.utility is None
+        return self.group == 1 and not self.pooled and self.maximises_sum_rate
 
     @property
     def layout(self) -> Layout:
@@ -128,6 +130,9 @@ class Wideband(Link):
         """The mean `[...]` over the band of the weighted sum rate."""
         return self.link.sum_rate(self.expand(precoder)).mean(-1)
 
+    def delivered(self, modem: Modem, precoder: ArrayLike) -> Tensor:
+        return band_throughput(modem, self.link, self.expand(precoder))
+
     def reachable(self) -> Tensor:
         return self.link.reachable().any(-2)
 
@@ -150,7 +155,7 @@ class Wideband(Link):
             return self.grouped(values).flatten(0, 1).mT.repeat_interleave(count, 2)
 
         shares, weights = None, self.link.weights
-        plain = self.utility is None  # a utility is of the mean rates, with the mean weights
+        plain = self.maximises_sum_rate  # other objectives are of the whole band, with mean weights
         joined = self.subcarriers > 1 and (self.pooled or self.group > 1)
         if plain and weights.stride(1) and joined:
             shares = by_user(weights) / or_one(limits.weights)[..., None]
@@ -272,6 +277,13 @@ class Wideband(Link):
             else:
                 tensors[name] = tensor[(*[slice(None)] * axis, slice(None, None, self.group))]
         return self.link.with_tensors(tensors)
+
+
+def band_throughput(modem: Modem, link: Downlink, precoder: Tensor, axis: int = -1) -> Tensor:
+    """Each user's codeword over the batch `axis` of `link`, without its all-zero subcarriers."""
+    used = (link.channel != 0).flatten(-3).any(-1).movedim(axis, -1).to(link.noise.dtype)
+    rates = link.stream_rates(precoder).movedim(axis - 2, -1)
+    return modem.throughput(rates, used[..., None, :] / used.shape[-1])
 
 
 def check_entries(link: Link, channels: int, what: str) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from unfold.downlink import Link
 from unfold.downlink.normalised import Problem
+from unfold.modem import describe as describe_modem
 from unfold.numerics import tracing
 from unfold.utilities import describe
 
@@ -30,9 +31,25 @@ def warn_if_foreign(solver: Any, problem: Problem) -> None:
 def warn_if_other_objective(model: object, link: Link) -> None:
     """A solver's learned layers still follow the link's utility; other modules do not even that."""
     known = getattr(model, "trained_for", None)
-    if link.utility is None or not known or torch.compiler.is_compiling():
+    if link.maximises_sum_rate or torch.compiler.is_compiling():
         return
-    if known["objective"] != (name := describe(link.utility)):
+    # A range of SNRs marks a trained model from a file that records no objective.
+    if (
+        link.modem is not None
+        and (known or trained_range(model))
+        and not (known or {}).get("modem")
+    ):
+        warnings.warn(
+            f"this {type(model).__name__} was trained without a modem, and may waste power on "
+            "streams that are at the highest modulation; compare it with an untrained solver, or "
+            f"train it with --data.modem={describe_modem(link.modem)}",
+            stacklevel=2,
+        )
+    if (
+        link.utility is not None
+        and known
+        and known["objective"] != (name := describe(link.utility))
+    ):
         effect = "may fall behind model.untrained()" if _is_solver(model) else "does not pursue it"
         warnings.warn(
             f"this {type(model).__name__} was trained for {known['objective']}. It is run for "
