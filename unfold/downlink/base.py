@@ -122,7 +122,7 @@ class Link(ABC):
         return (self.weights * self.rates(precoder)).sum(-1)
 
     def throughput(self, precoder: ArrayLike) -> Tensor:
-        """The bits per resource element `[..., K]` that the link's `modem` delivers to each user."""
+        """What the `modem` delivers to each user, `[..., K]`, in bits per resource element."""
         if self.modem is None:
             raise ValueError(
                 "this link has no modem; use link.with_modem(unfold.Modem(qam=256)).throughput(P)"

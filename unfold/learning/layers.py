@@ -51,6 +51,7 @@ class Layer(NamedTuple):
     tuning: Tuning  # a factor `[B, 1]` or 1 per name in `Solver.tunable`
     controls: Controls  # all that the controller set, as it set them
     streams: StreamPlan | None = None
+    stream_weights: Tensor | None = None  # [B, K S, d], further factors that a modem asks for
 
 
 class Unfoldable(Protocol[S]):

@@ -18,6 +18,7 @@ from unfold.solvers.core.iteration import Iteration, Stopping
 from unfold.solvers.core.ridge import d_dimensional
 from unfold.solvers.core.subproblem import Minimiser, State, Subproblem
 from unfold.solvers.fairness.reweighting import Reweighting
+from unfold.solvers.modem.reweighting import ModemReweighting
 from unfold.solvers.multicell.step import network_step
 from unfold.solvers.starts.default import default_start
 
@@ -30,6 +31,7 @@ ANY_STEP = frozenset(
         Feature.TRANSMITTERS,
         Feature.CLUSTERS,
         Feature.UTILITY,
+        Feature.MODEM,
     }
 )
 """The features that the core folds into `fit`, so that any step serves them unchanged."""
@@ -111,6 +113,10 @@ class Algorithm(nn.Module, metaclass=RecordsArguments):
     def make_utility_iteration(self, problem: Problem) -> Iteration:
         """The same for a problem with a utility; by default, with new weights at every step."""
         return Reweighting(self.make_iteration, problem)
+
+    def make_modem_iteration(self, problem: Problem) -> Iteration:
+        """The same for a problem with a modem, whose streams each have a weight."""
+        return ModemReweighting(self.make_iteration, problem)
 
     def make_basis(self, problem: Problem) -> Basis | None:
         """The coordinates in which the iteration works; None leaves the choice to the plan."""

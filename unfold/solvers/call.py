@@ -69,7 +69,7 @@ class Call:
 
     def curve(self, count: int, accelerate: bool, truth: Link | None) -> Tensor:
         """The sum rate of every iterate, or its objective on `truth`, `[B, count + 1]`."""
-        if truth is not None or self.link.utility is not None:
+        if truth is not None or not self.link.maximises_sum_rate:
             measure = self.link.sum_rate if truth is None else truth.objective
             found = [measure(self.precoder(self.first))]
 
@@ -89,7 +89,7 @@ class Call:
         link, outcome = self.link, self.run(max_iter, tol, accelerate)
         start, end = self.precoder(self.first), self.precoder(outcome.state)
         # A steep utility's own value can overflow.
-        measure = link.sum_rate if link.utility is None else link.equivalent_rate
+        measure = link.sum_rate if link.maximises_sum_rate else link.equivalent_rate
         before, after = measure(start), measure(end)
         count = torch.full_like(after, max_iter, dtype=torch.int64)
         converged = torch.zeros_like(after, dtype=torch.bool)

@@ -49,7 +49,7 @@ def best_of_starts(
         best = _with_silent_streams_tried(solver, link, init, best, rule)
     for start in further_starts(link, starts - 1, seed):
         best = _better(run_from(start), best)
-    alone = searching and (starts > 1 or solver.tries_one_user) and link.utility is None
+    alone = searching and (starts > 1 or solver.tries_one_user) and link.maximises_sum_rate
     if alone and isinstance(link, Downlink):
         restart = best_user_alone(link, best.solution.rate)
         best = best if restart is None else _solve_again(solver, link, restart, best, rule)

@@ -122,6 +122,7 @@ def _refusal(solver: Algorithm, problem: Problem, missing: frozenset[Feature]) -
 
 def _iteration(solver: Algorithm, backend: Backend, problem: Problem) -> Iteration:
     make = solver.make_iteration if problem.utility is None else solver.make_utility_iteration
+    make = make if problem.modem is None else solver.make_modem_iteration
     return make(problem) if backend is TORCH else make(problem).with_innermost(backend.take_over)
 
 

@@ -135,7 +135,7 @@ class Solver(Algorithm):
         with tqdm(total=len(flat), unit="channel", disable=not shown) as bar, context:
             for chunk, part, first in parts:
                 best, extra = best_of_starts(self, part, first, starts, int(seed), rule)
-                if link.utility is not None:
+                if not link.maximises_sum_rate:
                     best = best._replace(rate=part.sum_rate(best.precoder))
                 for whole, result in zip(solution, best, strict=True):
                     whole[chunk] = result

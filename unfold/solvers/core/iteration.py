@@ -151,6 +151,10 @@ class Iteration(Generic[S]):
             self._reception = Reception(self.problem)
         return self._reception
 
+    @reception.setter
+    def reception(self, reception: Reception) -> None:
+        self._reception, self._last = reception, None
+
     def receivers(self, precoder: Tensor) -> Receivers:
         """The MMSE receivers; a state's objective and the advance from it share them."""
         if self._last is None or self._last[0] is not precoder:

@@ -180,6 +180,8 @@ class Reception:
         if layer.streams is not None:
             relaxation = self._follow(layer.streams, rows.unflatten(1, (-1, problem.channels)))
             amplitudes = amplitudes * self._each_channel(layer.streams.weights.sqrt(), 1)[..., None]
+        if layer.stream_weights is not None:
+            amplitudes = amplitudes * safe_sqrt(layer.stream_weights)[..., None]
         rows = rows * amplitudes
         parts = torch.view_as_real(rows[..., :size])
         eta = or_one(problem.budget.pool((parts * parts).sum((1, 2, 3, 4)).unsqueeze(1)))

@@ -11,6 +11,8 @@ max-min the step equalises the rates, and `a` are the users' Lagrange multiplier
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -19,7 +21,8 @@ from unfold.downlink.normalised import Problem
 from unfold.numerics.linalg import cholesky_solve, energy, gram_factor, identity, or_one
 from unfold.numerics.records import select
 from unfold.solvers.core.iteration import Iteration
-from unfold.solvers.fairness.slopes import levelled, slopes_at
+from unfold.solvers.core.subproblem import Receivers
+from unfold.solvers.fairness.slopes import Slopes, levelled, slopes_at
 from unfold.utilities import LEAST_RATE, MaxMin
 
 FIRST_ROUNDS = 4  # of steps on the powers of a start
@@ -32,6 +35,7 @@ class PowerStep(NamedTuple):
     logs: Tensor  # [B, K], of the weights
     x: Tensor
     slopes: Tensor  # [B, K], `log U'` before the step
+    profile: Tensor | None = None  # [B, K S, d]: a modem's factors on each channel's weights
 
 
 class Allocation(NamedTuple):
@@ -42,11 +46,17 @@ class Allocation(NamedTuple):
 
 
 def power_step(
-    problem: Problem, rates: Tensor, leakage: Tensor, noise: Tensor, powers: Tensor
+    problem: Problem,
+    rates: Tensor,
+    leakage: Tensor,
+    noise: Tensor,
+    powers: Tensor,
+    slopes_for: Callable[[Tensor], Slopes] | None = None,
 ) -> PowerStep:
     """From each user's `rates` and `powers`, and from the parts of its `tr(W E)`.
 
-    Those are `noise` `[B, K]`, and `leakage` `[B, K, K]` from each other user.
+    Those are `noise` `[B, K]`, and `leakage` `[B, K, K]` from each other user. `slopes_for` gives
+    the objective's slopes from the logarithms of `a`, if they are not those of the utility.
     """
     live, eye = problem.weights > 0, identity(rates.shape[1], rates.double())
     powers = problem.budget.pool(powers.double()) * live
@@ -69,11 +79,12 @@ def power_step(
     def centred(values: Tensor) -> Tensor:
         return (values - (shares * values).sum(1, keepdim=True)) * live
 
-    slopes = slopes_at(problem, rates, old)
+    slopes = (slopes_for or partial(slopes_at, problem, rates))(old)
     x = centred(_solve(eye + slopes.curvature @ J, centred(slopes.logs - old)))
     # The sum rate's iterations take no such step, and a utility that is nearly linear needs none.
     move = x.clamp(-_LARGEST_MOVE, _LARGEST_MOVE) * slopes.steepness.clamp(0, 1)
-    amplitudes = (move / 2).exp().repeat_interleave(problem.layout.width, 1)[:, None]
+    columns = len(problem.layout.streams) * problem.layout.width
+    amplitudes = (move / 2).exp().repeat_interleave(columns // rates.shape[1], 1)[:, None]
     return PowerStep(
         amplitudes=amplitudes,
         logs=levelled(problem, old + x),
@@ -87,6 +98,7 @@ class DownlinkPowers:
 
     def __init__(self, iteration: Iteration) -> None:
         self.iteration, self.problem = iteration, iteration.problem
+        self.weighted = self.problem  # whose `weights` have an entry for each weight of a step
         self._last: Allocation | None = None
 
     def improved(
@@ -107,19 +119,26 @@ class DownlinkPowers:
     def at(self, precoder: Tensor, multipliers: Tensor | None = None) -> Allocation:
         if multipliers is None and self._last is not None and self._last.precoder is precoder:
             return self._last
-        problem, receivers = self.problem, self.iteration.receivers(precoder)
+        rates, step = self.measure(precoder, self.iteration.receivers(precoder), multipliers)
+        return Allocation(precoder, rates, self.problem.objective(rates), step)
+
+    def measure(
+        self, precoder: Tensor, receivers: Receivers, multipliers: Tensor | None
+    ) -> tuple[Tensor, PowerStep]:
+        """The users' rates, and the step from here."""
+        problem = self.problem
         rates, received = self.iteration.reception.rates(receivers), receivers.received
         users, filters = rates.shape[1], receivers.rows[..., : received.shape[2]]  # L^H U^H
-        heard = (filters @ received.to(filters.dtype)).unflatten(3, (users, -1))
+        filtered = (filters @ received.to(filters.dtype)).unflatten(3, (users, -1))
         costs = energy(precoder.unflatten(2, (users, -1)), 3)[..., 0]  # [B, M, K]
         step = power_step(
             problem,
             rates,
-            leakage=problem.channel_mean(energy(heard, (2, 4))[:, :, 0, :, 0]),
+            leakage=problem.channel_mean(energy(filtered, (2, 4))[:, :, 0, :, 0]),
             noise=problem.channel_mean(energy(filters, (2, 3))[..., 0, 0]),
             powers=(costs if multipliers is None else costs * multipliers[..., None]).sum(1),
         )
-        return Allocation(precoder, rates, problem.objective(rates), step)
+        return rates, step
 
     def rates(self, precoder: Tensor) -> Tensor:
         known = self._last

@@ -50,34 +50,41 @@ class Reweighting(Iteration[WeightedState]):
     """Goes around the iteration that `make` gives, whose iterate must be the precoder."""
 
     guarded = True
+    goal, without = "utility", "link.with_utility(None)"
 
     def __init__(self, make: Callable[[Problem], Iteration], problem: Problem) -> None:
         self.make, self.inner = make, make(problem)
         super().__init__(self.inner.solver, self.inner.problem)
-        kind = type(self.inner)
-        own = kind.objective is not Iteration.objective or kind.precoder is not Iteration.precoder
-        if own or not self.inner.unconstrained:
+        if not self.can_reweight(self.inner):
             raise ValueError(
-                f"{type(self.solver).__name__} cannot maximise the link's utility, since its "
+                f"{type(self.solver).__name__} cannot maximise the link's {self.goal}, since its "
                 "users' powers cannot be set from outside; use RWMMSE, DualPAPCWMMSE or "
-                "UplinkAscent, or link.with_utility(None) for the sum rate"
+                f"UplinkAscent, or {self.without} for the sum rate"
             )
         self.dtype, self.ascends = self.inner.dtype, self.inner.ascends
         self.slows_with_snr = self.inner.slows_with_snr
-        self.powers, self.rounds = DownlinkPowers(self.inner), rounds_for(problem)
+        self.powers, self.rounds = self.make_powers(), rounds_for(problem)
+
+    def can_reweight(self, inner: Iteration) -> bool:
+        kind = type(inner)
+        own = kind.objective is not Iteration.objective or kind.precoder is not Iteration.precoder
+        return inner.unconstrained and not own
+
+    def make_powers(self) -> DownlinkPowers:
+        return DownlinkPowers(self.inner)
 
     def innermost(self) -> Iteration:
         return self.inner
 
     def with_innermost(self, replace: Callable[[Iteration], Iteration]) -> Iteration:
-        return Reweighting(lambda problem: replace(self.make(problem)), self.problem)
+        return type(self)(lambda problem: replace(self.make(problem)), self.problem)
 
     def start(self, precoder: Tensor | None) -> WeightedState:
         state = self.inner.start(precoder)
         shared = self.powers.improved(state[0], FIRST_ROUNDS)
         logs = shared.step.logs
         needed = isinstance(self.problem.utility, MaxMin) and not self.problem.budget.sum_power
-        dual = DualDescent.before_start(logs) if needed else None
+        dual = DualDescent.before_start(self._by_user(logs)) if needed else None
         return WeightedState(
             shared.precoder, state, logs, torch.ones_like(logs[:, :1]), shared.objective, dual
         )
@@ -107,7 +114,7 @@ class Reweighting(Iteration[WeightedState]):
 
     def observe(self, state: WeightedState) -> Observation:
         seen = self.inner.observe(_inner(state))
-        return seen._replace(weight=as_weights(self.problem, state.logs))
+        return seen._replace(weight=as_weights(self.problem, self._by_user(state.logs)))
 
     def converged(
         self, old: WeightedState, new: WeightedState, stalled: Tensor, threshold: Tensor
@@ -117,6 +124,21 @@ class Reweighting(Iteration[WeightedState]):
         stalled, state = self.inner.converged(_inner(old), _inner(new), stalled, threshold)
         return all_of_band(self.problem, stalled), new._replace(precoder=state[0], inner=state)
 
+    def weighted_layer(
+        self, layer: Layer, weights: Tensor, state: WeightedState, here: Allocation
+    ) -> Layer:
+        if layer.weights is not self.problem.weights:
+            weights = weights * layer.weights / or_one(self.problem.weights)
+        return layer._replace(weights=weights)
+
+    def _by_user(self, logs: Tensor) -> Tensor:
+        """Where each stream has a weight, their sums."""
+        if logs.shape == self.problem.weights.shape:
+            return logs
+        return levelled(
+            self.problem, logs.unflatten(1, (-1, self.problem.layout.width)).logsumexp(2)
+        )
+
     def _weighted(
         self, state: WeightedState, here: Allocation, layer: Layer
     ) -> tuple[Iteration, Layer]:
@@ -124,14 +146,12 @@ class Reweighting(Iteration[WeightedState]):
         # Momentum or an undone step may have moved the precoder.
         logs = here.step.logs if self.problem.budget.sum_power else state.logs
         present = logs if isinstance(self.problem.utility, MaxMin) else here.step.slopes
-        weights = as_weights(self.problem, present.lerp(logs, state.length))
-        if layer.weights is not self.problem.weights:
-            weights = weights * layer.weights / or_one(self.problem.weights)
-        layer = layer._replace(weights=weights)
+        weights = as_weights(self.powers.weighted, present.lerp(logs, state.length))
+        layer = self.weighted_layer(layer, weights, state, here)
         if isinstance(self.inner, Alternation):
             return self.inner, layer
         # Another iteration may take its weights from the problem, even as it is made.
-        return self.make(self.problem._replace(weights=weights, utility=None)), layer
+        return self.make(self.problem._replace(weights=layer.weights, utility=None)), layer
 
     def _balanced(
         self, old: WeightedState, here: Allocation, new: tuple, layer: Layer
@@ -152,9 +172,11 @@ class Reweighting(Iteration[WeightedState]):
         fell = (change < 0)[:, None]
         length = torch.where(fell, length / 2, length * _GROWTH).clamp(_SHORTEST, 1)
         if (dual := old.dual) is not None:
-            dual = dual.after(self.problem, old.logs, self.inner.rates(new[0]), fell)
-            logs = dual.moved(old.logs).where(dual.length > 0, logs)
-        logs = levelled(self.problem, logs)
+            before = self._by_user(old.logs)
+            dual = dual.after(self.problem, before, self.inner.rates(new[0]), fell)
+            shift = (dual.moved(before) - self._by_user(logs)) * (dual.length > 0)
+            logs = logs + shift.repeat_interleave(logs.shape[1] // shift.shape[1], 1)
+        logs = levelled(self.powers.weighted, logs)
         return WeightedState(shared.precoder, new, logs, length, change, dual)
 
     def _multipliers(self, P: Tensor, layer: Layer) -> Tensor:

@@ -27,8 +27,10 @@ from unfold.solvers.fused.wmmse import fused_step
 
 
 class SharedKernels(Backend):
-    name = "the kernels of R-WMMSE on bands, draws and utilities"
-    supports = frozenset({Feature.GROUPS, Feature.DRAWS, Feature.POOLED, Feature.UTILITY})
+    name = "the kernels of R-WMMSE on bands, draws and other objectives"
+    supports = frozenset(
+        {Feature.GROUPS, Feature.DRAWS, Feature.POOLED, Feature.UTILITY, Feature.MODEM}
+    )
 
     def knows(self, iteration: Iteration) -> bool:
         return (found := fused_step(iteration)) is not None and found[0] == "ridge"
@@ -71,11 +73,7 @@ class SharedAlternation(Alternation):
 
     def __init__(self, solver: Settings, problem: Problem) -> None:
         super().__init__(solver, problem)
-        self.kernel = FusedStreams(self)
-
-    @cached_property
-    def reception(self) -> Reception:
-        return FusedReception(self.problem)
+        self.kernel, self.reception = FusedStreams(self), FusedReception(problem)
 
     def advance(self, state: State, layer: Layer) -> State:
         return self._fused(state.precoder, layer) or super().advance(state, layer)

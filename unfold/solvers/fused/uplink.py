@@ -15,6 +15,7 @@ from unfold.solvers.core.iteration import Iteration, Outcome, Settings, Stopping
 from unfold.solvers.fused.modes import strongest_modes
 from unfold.solvers.fused.switch import or_torch, usable
 from unfold.solvers.fused.wmmse import is_unpatched
+from unfold.solvers.modem.ascent import ModemIteration
 from unfold.solvers.uplink.ascent import AscentState
 from unfold.solvers.uplink.controller import Parameters, kernel_parameters
 from unfold.solvers.uplink.duality import Assumptions, UserLevels
@@ -30,7 +31,11 @@ class AscentKernels(Backend):
     supports = frozenset({Feature.TRANSMITTERS})  # it takes one precoder at a time
 
     def knows(self, iteration: Iteration) -> bool:
-        return type(iteration) in (UplinkIteration, UtilityIteration) and is_unpatched(iteration)
+        return type(iteration) in (
+            UplinkIteration,
+            UtilityIteration,
+            ModemIteration,
+        ) and is_unpatched(iteration)
 
     def differentiates(self, iteration: Iteration) -> bool:
         return False

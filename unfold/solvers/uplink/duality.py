@@ -115,7 +115,7 @@ class DualUplink:
             else:
                 E = self._errors(G @ spread)
         E = self._block_rows(E)  # of E^H, [B, K, d, D]
-        C = cholesky(own_columns(E))
+        C = self.error_root(own_columns(E))
         whitening = torch.linalg.solve_triangular(C, identity(self.width, C), upper=False)
         weighted = whitening * safe_sqrt(weights)[..., None, None]
         rates = -2 * C.diagonal(0, -2, -1).real.log2().sum(-1)
@@ -130,6 +130,16 @@ class DualUplink:
             weights=weights,
             rate=self.problem.band_mean((weights * rates).sum(1)),
         )
+
+    def error_root(self, errors: Tensor) -> Tensor:
+        """`C_k`, from `E_kk`."""
+        return cholesky(errors)
+
+    def metric(self, point: Point, own: Tensor, B: Tensor, mu: Tensor) -> Tensor:
+        """What `ascent` inverts for each stream, `[B, K, d, N, N]`; `own` is `H_k P_k`."""
+        S = own @ point.root.mH
+        curvature = S @ S.mH + mu * identity(own.shape[2], own)
+        return energy(point.whitening, -1)[..., None] * curvature[:, :, None] + B[:, :, None]
 
     def filters_of(self, point: Point, given: Tensor) -> Tensor:
         """The filters `[B, N, K d]` of the `point` that `receive` made of those `given`."""
@@ -166,10 +176,8 @@ class DualUplink:
         mu = or_one(cost)[:, None, None, None]
         R = unprojected - mu * Q
         own, leaked = own_columns(received), received * self.others
-        S, B = own @ point.root.mH, small_product(leaked, adjoint(leaked))
-        curvature = S @ S.mH + mu * identity(Q.shape[2], Q)
-        metric = energy(c, -1)[..., None] * curvature[:, :, None] + B[:, :, None]  # [B, K, d, N, N]
-        x = cholesky_solve(cholesky(metric), (R @ c.mH).mT[..., None])
+        B = small_product(leaked, adjoint(leaked))
+        x = cholesky_solve(cholesky(self.metric(point, own, B, mu)), (R @ c.mH).mT[..., None])
         direction = x[..., 0].mT @ c
         slope = band_mean(inner(R, direction, _BLOCK).sum(1)) * (2 / math.log(2))
         levels = None

@@ -50,7 +50,7 @@ class UplinkAscent(Solver, AscentAlgorithm):
     def restart_from(self, link: Link, found: Solution) -> Restart | None:
         """Near full load, a better choice of streams for the samples that have converged."""
         full = near_full_load(sum(link.streams), link.channel.shape[-1])
-        if not full or link.utility is not None:  # the search knows only the sum rate
+        if not full or not link.maximises_sum_rate:  # the search knows only the sum rate
             return None
         if not len(samples := found.converged.nonzero()[:, 0]):
             return None

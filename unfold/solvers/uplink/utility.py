@@ -56,18 +56,15 @@ class UtilityUplink(DualUplink):
         rounds = self.rounds if rounds is None else rounds
         for turn in range(rounds + 1):
             found = super().receive(filters, multipliers, unweighted, direct)
-            found = found._replace(rate=self.whole.objective(found.rates).to(ones.dtype))
-            step = self._power_step(found)
+            found, step = self.measure(found)
             if not turn:
-                point, logs = found, step.logs
+                point, best = found, step
             else:
                 better = found.rate > point.rate
-                point, logs = select(better, found, point), where(better, step.logs, logs)
+                point, best = select(better, found, point), select(better, step, best)
             filters = at_unit_power(self.problem, filters * step.amplitudes.to(filters.dtype))
-        weights = as_weights(self.whole, logs).to(ones.dtype)
-        if assumed is not None:  # a controller's factors
-            weights = weights * assumed.weights / or_one(self.weights)
-        return self._weighted(point, weights)
+        factors = None if assumed is None else assumed.weights / or_one(self.weights)
+        return self.weighted(point, best, factors)
 
     def filters_of(self, point: Point, given: Tensor) -> Tensor:
         return as_columns(point.filters)
@@ -78,16 +75,26 @@ class UtilityUplink(DualUplink):
         unit = point.rate / or_one(band_mean((point.weights * point.rates).sum(1)))
         return found._replace(slope=band_mean(found.slope) * unit, cost=found.cost * unit)
 
-    def _power_step(self, point: Point) -> PowerStep:
-        """Unweighted, `F^H = blkdiag(C_k^-1) E` holds what leaks from each user to each other."""
+    def measure(self, point: Point) -> tuple[Point, PowerStep]:
+        """The unweighted `point` with its objective, and the step on its powers.
+
+        `F^H = blkdiag(C_k^-1) E` holds what leaks from each user to each other.
+        """
         blocks = point.mixing.unflatten(2, (self.users, -1)).unflatten(1, (self.users, -1))
         leakage = energy(blocks, (2, 4))[:, :, 0, :, 0]
         noise = (self.width - leakage.sum(2)).clamp(min=0)
         powers = energy(point.filters, (2, 3))[..., 0, 0]
-        return power_step(self.whole, point.rates, leakage, noise, powers)
+        point = point._replace(rate=self.whole.objective(point.rates).to(self.weights.dtype))
+        return point, power_step(self.whole, point.rates, leakage, noise, powers)
 
-    def _weighted(self, point: Point, weights: Tensor) -> Point:
-        roots = safe_sqrt(weights).repeat_interleave(self.width, 1)
+    def weighted(self, point: Point, step: PowerStep, factors: Tensor | None) -> Point:
+        """With the step's weights, times a controller's `factors`."""
+        weights = as_weights(self.whole, step.logs).to(self.weights.dtype)
+        weights = weights if factors is None else weights * factors
+        return self.scaled(point, safe_sqrt(weights).repeat_interleave(self.width, 1), weights)
+
+    def scaled(self, point: Point, roots: Tensor, weights: Tensor) -> Point:
+        """With the columns of the precoder times `roots` `[B, K d]`."""
         spread = point.spread
         if self.clusters:
             spread = spread * self.clusters.stream_columns(roots[:, None])
@@ -99,9 +106,11 @@ class UtilityUplink(DualUplink):
 class UtilityIteration(UplinkIteration):
     """The ascent, with `UtilityUplink` in place of the plain dual uplink."""
 
+    uplink_class, powers_class = UtilityUplink, DownlinkPowers
+
     def __init__(self, solver: Settings, problem: Problem) -> None:
         super().__init__(solver, problem)
-        self.balancing = UtilityUplink(self.problem, self.dtype, self.observed)
+        self.balancing = self.uplink_class(self.problem, self.dtype, self.observed)
         self.given: Tensor | None = None  # as `init`, which would be compared by its sum rate
 
     @property
@@ -109,30 +118,35 @@ class UtilityIteration(UplinkIteration):
         return self.balancing
 
     def start(self, precoder: Tensor | None) -> AscentState:
-        problem, uplink = self.problem, self.balancing
-        if precoder is None:
+        filters = self.first_filters() if precoder is None else self.filters_for(precoder)
+        self.given = precoder
+        return ascent.start_at(self.problem, filters, self.observed)
+
+    def first_filters(self, uplink: UtilityUplink | None = None) -> Tensor:
+        """The users' strongest modes, after some steps on the powers of `uplink`."""
+        problem, uplink = self.problem, uplink or self.balancing
+        if problem.utility is not None:
             ones = torch.ones_like(problem.utility_weights)
             slopes = slopes_at(problem, ones, ones)
             logs = levelled(problem, slopes.logs / slopes.steepness.clamp(min=1))
-            filters = starts.from_modes(
-                problem._replace(weights=as_weights(problem, logs)), self.modes
-            )
-            filters = at_unit_power(uplink.problem, filters.to(self.dtype))
-            noise = None if problem.serving is None else torch.ones_like(uplink.rows[:, 0].real)
-            filters = as_columns(uplink.receive(filters, noise, rounds=FIRST_ROUNDS).filters)
-        else:
-            logs = DownlinkPowers(self).at(precoder).step.logs
-            weighted = problem._replace(weights=as_weights(problem, logs))
-            filters = starts.from_receivers(weighted, self.receivers(precoder))
-            filters = at_unit_power(uplink.problem, filters.to(self.dtype))
-        self.given = precoder
-        return ascent.start_at(problem, filters, self.observed)
+            problem = problem._replace(weights=as_weights(problem, logs))
+        filters = at_unit_power(
+            uplink.problem, starts.from_modes(problem, self.modes).to(self.dtype)
+        )
+        noise = None if problem.serving is None else torch.ones_like(uplink.rows[:, 0].real)
+        return as_columns(uplink.receive(filters, noise, rounds=FIRST_ROUNDS).filters)
+
+    def filters_for(self, precoder: Tensor) -> Tensor:
+        logs = DownlinkPowers(self).at(precoder).step.logs
+        weighted = self.problem._replace(weights=as_weights(self.problem, logs))
+        filters = starts.from_receivers(weighted, self.receivers(precoder))
+        return at_unit_power(self.balancing.problem, filters.to(self.dtype))
 
     def precoder(self, state: AscentState) -> Tensor:
         if not state.evaluated and self.given is not None:
             return self.given
         # Until the ascent has converged, duality holds for the weighted sum of the rates alone.
-        found = DownlinkPowers(self).improved(super().precoder(state), _LAST_ROUNDS)
+        found = self.powers_class(self).improved(super().precoder(state), _LAST_ROUNDS)
         if self.given is None:
             return found.precoder
         first = self.problem.objective(self.rates(self.given))
