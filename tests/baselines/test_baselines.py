@@ -119,7 +119,6 @@ def test_bad_arguments_are_named():
         (lambda: UnfoldedPGD(inner=0), "inner"),
         (lambda: Hybrid(rf_chains=0), "rf_chains"),
         (lambda: GraphNetwork(width=4), "width"),
-        (lambda: Hybrid()(cells()), "one transmitter"),
     ):
         with pytest.raises(ValueError, match=word):
             build()

@@ -67,6 +67,7 @@ def test_rank(monkeypatch):
     assert float(gpu["rzf"]["rate"]) == pytest.approx(closed_form, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_reproduce():
     on_the_stand_in("reproduce --quick --figure 1 --out gpu")
     assert main(["reproduce", "--quick", "--figure", "1", "--out", "cpu"]) == 0

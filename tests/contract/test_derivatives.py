@@ -68,8 +68,9 @@ def assert_derivative(found, difference, tolerance):
 
 
 @cells(
-    fast=[spread(1)],
+    fast=[block(["rwmmse scalars"]), block([*LEARNED, "rzf", "graph", "hybrid"], ["uneven"])],
     slow=[
+        spread(1),
         block(None, ["uneven"]),
         block([*LEARNED, "rzf"]),
         block(EXACT, SHAPES),

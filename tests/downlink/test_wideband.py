@@ -229,4 +229,5 @@ def test_fused_stream_controls_equal_the_torch_path(name, monkeypatch):
     assert_close(*found, rtol=0, atol=1e-7)
     solver.controller.encode.register_forward_hook(lambda *_: None)  # which must fire
     assert_close(solver(link), found[0][0], rtol=0, atol=1e-7)
-    assert kernel.call_count == 2
+    depths = [call.args[2] for call in kernel.call_args_list]
+    assert depths.count(3) == 2  # the check of the kernel before its first use has two layers

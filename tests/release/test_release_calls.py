@@ -28,6 +28,7 @@ def test_links_and_channels(case):
 
 @pytest.mark.parametrize("kernels", ["0", "1"], ids=["torch", "fused"])
 @pytest.mark.parametrize("case", SOLVING)
+@pytest.mark.sampled
 def test_solvers(case, kernels, monkeypatch):
     monkeypatch.setenv("UNFOLD_KERNELS", kernels)
     call, tolerance = SOLVING[case]

@@ -32,6 +32,7 @@ def assert_shown(text, *rates):
 
 
 @pytest.mark.parametrize("case", COMMANDS)
+@pytest.mark.slow
 def test_command(case):
     call, tolerance = COMMANDS[case]
     check(case, call(), tolerance)
@@ -99,6 +100,7 @@ def test_a_run_leaves_its_files_and_reports_its_best_checkpoint():
     assert_shown((RUN / "report.md").read_text(encoding="utf-8"), *rates, converged.rate)
 
 
+@pytest.mark.slow
 def test_a_run_that_the_release_wrote_resumes():
     shutil.copytree(HERE / "interrupted", RUN)
     run("train", "--resume", str(RUN))

@@ -70,7 +70,7 @@ def test_hybrid_serves_a_belief_and_refuses_a_band(chains):
     assert_close(analogue.abs(), torch.ones_like(analogue.real))
     assert (belief.sum_rate(solver(belief)) > belief.sum_rate(solver(link))).all()
     for band in (Wideband(link), Wideband(link, 2, pooled=False), Uncertain(Wideband(link), 0.1)):
-        with pytest.raises(ValueError, match=r"cannot serve a band.*DualPAPCWMMSE"):
+        with pytest.raises(ValueError, match=r"not support .*(band|subcarriers).*DualPAPCWMMSE"):
             solver(band)
 
 
