@@ -24,7 +24,10 @@ __all__ = ["ezf", "mrt", "rzf", "zf"]
 
 
 def zf(link: Link, *, equal_power: bool = False) -> Tensor:
-    """Zero-forcing, `H^H (H H^H)^-1`. Raises `ValueError` where it does not exist."""
+    """Zero-forcing, `H^H (H H^H)^-1`. Raises `ValueError` where it does not exist.
+
+    It sends nothing on an unused subcarrier, whose whole channel is zero.
+    """
     link = per_precoder(link)
     return _zero_force(link, stream_rows(link), equal_power)
 
@@ -70,10 +73,12 @@ def _invert(link: Downlink, rows: Tensor, wanted: Tensor | None = None) -> Tenso
         crowded = wanted.sum(-1) > (rows != 0).any(-2).sum(-1)
         singular = (singular & wanted).any(-1) | crowded
         cause += ", or a cell or cluster serves more streams than it has antennas"
-    singular = singular.any(-1)
+    unused = ~(link.channel != 0).flatten(-3).any(-1)
+    singular = singular.any(-1) & ~(unused & ~unused.all())
     if tracing.readable(singular) and singular.any():
         where = f" in sample {singular.nonzero()[0].tolist()}" if singular.ndim else ""
         raise ValueError(f"zero-forcing does not exist{where}: {cause}; use rzf")
     inverse = (torch.linalg.solve_triangular(invertible(factor).mH, rows, upper=True) * scale).mH
-    lost = singular[(..., *[None] * (inverse.ndim - singular.ndim))]
-    return inverse.masked_fill(lost, torch.nan)  # a trace cannot raise
+    each = (..., *[None] * (inverse.ndim - singular.ndim))
+    inverse = inverse.masked_fill(unused[each], 0)
+    return inverse.masked_fill(singular[each], torch.nan)  # a trace cannot raise

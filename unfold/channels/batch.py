@@ -12,9 +12,16 @@ from torch.utils import _pytree
 from torch.utils.data._utils.collate import default_collate, default_collate_fn_map
 
 from unfold.channels import fading
-from unfold.channels.observation import Observation, mean_power, per_antenna
+from unfold.channels.observation import (
+    Observation,
+    is_used,
+    mean_over_used,
+    mean_power,
+    per_antenna,
+)
 from unfold.channels.serving import row_energies, serve
-from unfold.downlink import Downlink, Link, checks
+from unfold.downlink import Downlink, Link, Wideband, checks
+from unfold.downlink.wideband import is_silent
 
 AnyLink = TypeVar("AnyLink", bound=Link)
 
@@ -129,6 +136,13 @@ def changed(link: AnyLink, **fields: Any) -> AnyLink:
     return link
 
 
+def as_band(link: Downlink, group: int, pooled: bool = True) -> Wideband:
+    """A `Wideband` that may be silent, as a part of a file or the mean of a belief can be."""
+    if is_silent(link):
+        return Wideband.assemble(link, group, pooled)
+    return Wideband(link, group, pooled=pooled)
+
+
 def noise_for_snr(
     channel: Tensor,
     snr_db: Tensor | float,
@@ -140,10 +154,10 @@ def noise_for_snr(
     With `transmitters`, each one's antennas, `H_k` is the channel from the user's strongest one,
     so that the noise does not depend on who serves whom. All-zero users, and the zero rows that
     pad a smaller user, are left out. In a `band`, the last batch axis is frequency: the gains are
-    means over it, `snr_db` has no such axis, and the noise is `[..., 1, 1]`.
+    means over the used subcarriers, `snr_db` has no such axis, and the noise is `[..., 1, 1]`.
     """
     rows = row_energies(channel, transmitters)
-    rows = rows.mean(-4) if band else rows
+    rows = mean_over_used(rows, rows) if band else rows
     gains = rows.sum(-2).amax(-1) / (rows > 0).any(-1).sum(-1).clamp(min=1)
     live = gains > 0
     level = gains.masked_fill(~live, 1).log().sum(-1) / live.sum(-1).clamp(min=1)
@@ -220,6 +234,7 @@ def _heard(
     counts = torch.tensor(link.user_antennas, device=channel.device)
     real_rows = torch.arange(channel.shape[-2], device=channel.device) < counts[:, None]
     error = torch.from_numpy(fading.rayleigh(rng, clean.shape)).to(channel) * real_rows[..., None]
+    error = error * is_used(channel)[..., None, None, None] if band else error
     return clean + error * deviation, variances
 
 

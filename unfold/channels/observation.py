@@ -79,7 +79,20 @@ def mean_power(channel: Tensor, transmitters: Sequence[int] | None, band: bool) 
     rows = (channel != 0).any(-1).sum(-1).clamp(min=1)
     parts = channel.split(list(transmitters or channel.shape[-1:]), -1)
     levels = torch.stack([x.abs().square().sum((-2, -1)) / (rows * x.shape[-1]) for x in parts], -1)
-    return levels.mean(-3, keepdim=True).expand_as(levels) if band else levels
+    return mean_over_used(levels, channel).unsqueeze(-3).expand_as(levels) if band else levels
+
+
+def is_used(channel: Tensor) -> Tensor:
+    """Whether each subcarrier `[..., F]` of `[..., F, K, N, M]` is used: it is not all zero."""
+    return (channel != 0).flatten(-3).any(-1)
+
+
+def mean_over_used(values: Tensor, channel: Tensor) -> Tensor:
+    """From `[..., F, *]` to `[..., *]`, the mean over the subcarriers that `channel` uses."""
+    used = is_used(channel)
+    axis, used = used.ndim - 1, used[(..., *[None] * (values.ndim - used.ndim))]
+    share = used.to(values.dtype).mean(axis)
+    return (values * used).mean(axis) / share.masked_fill(share == 0, 1)
 
 
 def per_antenna(values: Tensor, transmitters: Sequence[int] | None) -> Tensor:

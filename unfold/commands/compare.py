@@ -221,7 +221,9 @@ def _scenario(args: argparse.Namespace, swept: Row) -> Scenario:
     if args.transmitters:
         raise ValueError("--transmitters describes a file; give --scenario transmitters=T")
     if problem.given(args, *problem.FILE_OPTIONS):
-        raise ValueError("--axes, --variable and --conjugate describe a file; put its name first")
+        raise ValueError(
+            "--unused, --axes, --variable and --conjugate describe a file; put its name first"
+        )
     if problem.given(args, *problem.ESTIMATE_OPTIONS):
         raise ValueError("--estimate belongs to a file; a scenario takes estimation_error_db=-10")
     for key in swept:

@@ -25,7 +25,7 @@ from unfold.priors import MixturePrior
 from unfold.solvers import Solver
 
 LINK_OPTIONS = ("noise", "power", "antenna_power", "streams", "weights")
-FILE_OPTIONS = ("axes", "variable", "conjugate", "transmitters")
+FILE_OPTIONS = ("axes", "variable", "conjugate", "transmitters", "unused")
 ESTIMATE_OPTIONS = ("estimate", "estimate_variable", "error_variance", "error_db")
 CHANNELS_HELP = f"channels: {', '.join(READERS)}"
 METHODS_HELP = (
@@ -55,6 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for a file without a bs axis: each transmitter's antennas, as 4,2,2, or their number",
     )
     add("--conjugate", action="store_true", help="the file holds the h of y = h^H x")
+    add("--unused", help="subcarriers to drop, as 0:3,16; from 0, and a range includes its end")
     add("--users", type=count, help="users per sample, drawn from a file's pool, or synthetic")
     add("--seed", type=_seed, default=0, help="seeds every random draw (default: 0)")
 

@@ -34,7 +34,9 @@ _TEXT: tuple[str, ...] = (
 _TEXT += (
     "data.file.estimate",
     "data.file.estimate_variable",
+    "data.file.unused",
     "data.utility",
+    "data.modem",
     "model.objective",
     "task",
 )
@@ -55,6 +57,7 @@ _MEANT = {
     "snr": "data.scenario.snr_db",
     "out": "trainer.default_root_dir",
 }
+_LISTS = "--report.methods", "--report.skip"  # whose entries may be separate words
 _Pairs = list[tuple[str, Any]]
 
 
@@ -135,7 +138,7 @@ def _pairs(arguments: list[str]) -> Iterator[tuple[str, Any]]:
         flag, equals, text = rest.pop().partition("=")
         words = [text] if equals else []
         while rest and not re.match(r"--|-[ch]$", rest[-1]) and not _WITHOUT_VALUE.fullmatch(flag):
-            if not flag.startswith("-") or (words and flag != "--report.methods"):
+            if not flag.startswith("-") or (words and flag not in _LISTS):
                 break
             words.append(rest.pop())
         yield flag, ",".join(words) if words else ...

@@ -48,7 +48,9 @@ def measure(
     norm = torch.linalg.vector_norm(parts, dim=(-3, -2, -1))
     snr = norm.double().square() / noise.detach() * (power.detach() / channel.shape[-2])[..., None]
     logs = snr.log10().nan_to_num(math.nan, neginf=math.nan).nanmean(-1)  # without silent users
-    found = torch.stack([*snr.amax(-1).aminmax(), logs.min(), logs.nanmean(), logs.max()]).tolist()
+    mean = logs.nanmean()
+    ends = logs.where(~logs.isnan(), mean).aminmax()  # nor silent samples and unused subcarriers
+    found = torch.stack([*snr.amax(-1).aminmax(), ends.min, mean, ends.max]).tolist()
     least, most = (value / min(streams, channel.shape[-1]) for value in found[:2])
     level = max(sum(not most <= onset for onset in _ONSETS), int(least < _FAINT))
     return level, SnrRange(*(10 * value for value in found[2:]))

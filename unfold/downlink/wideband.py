@@ -1,5 +1,6 @@
 """A band of subcarriers: neighbours share a precoder, and the precoders may share a budget."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -68,6 +69,11 @@ class Wideband(Link):
         self.group = checks.check_count("group", group, 1, MAX_SUBCARRIERS)
         checks.check_count("the number of subcarriers F", self.subcarriers, 1, MAX_SUBCARRIERS)
         check_entries(link, self.subcarriers, "subcarriers")
+        if is_silent(link):  # a silent sample among others just gets a rate of zero
+            raise ValueError(
+                "the band has no used subcarrier: its channel is zero on all of them; check the "
+                "channel, and which subcarriers were selected"
+            )
         if link.serving is not None and self.group > 1 and tracing.readable(link.serving):
             serving = self.grouped(link.serving)
             if (serving != serving[..., :1, :, :]).any():
@@ -185,21 +191,33 @@ class Wideband(Link):
         return self.link if self.separable else None
 
     def centre(self) -> Downlink:
-        """The link `[..., G]` of each group's middle subcarrier, for which industry precodes."""
-        first = torch.arange(self.groups, device=self.channel.device) * self.group
-        middle = first + (self.subcarriers - first).clamp(max=self.group) // 2
-        axis = len(self.batch_shape)
-        return self._per_group(
-            channel=self.channel.index_select(axis, middle),
-            noise=self.noise.index_select(axis, middle),
+        """The link `[..., G]` of each group's middle subcarrier, for which industry precodes.
+
+        Where that one is unused, the nearest used one of the group stands in.
+        """
+        used, axis = self._used(), len(self.batch_shape)
+        first = torch.arange(self.groups, device=used.device) * self.group
+        middle = (self.subcarriers - first).clamp(max=self.group)[:, None] // 2
+        distance = (torch.arange(used.shape[-1], device=used.device) - middle).abs()
+        chosen = first + (distance + self.group * ~used).argmin(-1)
+        return self._on_used_groups(
+            used,
+            channel=self.channel.take_along_dim(chosen[..., None, None, None], axis),
+            noise=self.noise.take_along_dim(chosen[..., None], axis),
         )
 
     def strongest_directions(self) -> Downlink:
-        """The link `[..., G]` whose `H_k^H H_k` is the best fit of rank N to its group's mean."""
+        """The link `[..., G]` whose `H_k^H H_k` is the best fit of rank N to its group's mean.
+
+        The mean is over the used subcarriers.
+        """
+        used = self._used()
         if self.group == 1:
-            return self.link
+            return self.link if _surely_all(used) else self._on_used_groups(used)
         size, antennas = self.channel.shape[-2:]
-        noise, parts = self._group_mean(self.noise), self.parts()
+        parts = ((used | ~used.any(-1, keepdim=True)) & (self.parts() > 0)).to(self.noise.dtype)
+        parts = parts / parts.sum(-1, keepdim=True)
+        noise = (self.grouped(self.noise) * parts[..., None]).sum(-2)
         scale = noise[..., None, :] / self.grouped(self.noise) * parts[..., None]
         rows = self.grouped(self.channel).to(torch.complex128) * scale.sqrt()[..., None, None]
         live = (rows != 0).any(-1).any(-3).sum(-1, keepdim=True)  # each user's antennas
@@ -208,7 +226,7 @@ class Wideband(Link):
             rows = row_factor(rows.mH).mH
         rows = strongest_modes(rows, size).mH @ rows
         rows = rows * (torch.arange(size, device=rows.device) < live)[..., None]
-        return self._per_group(channel=rows.to(self.channel.dtype), noise=noise)
+        return self._on_used_groups(used, channel=rows.to(self.channel.dtype), noise=noise)
 
     def limits(self) -> Downlink:
         """A link `[..., G]` with the budgets that each precoder is held to."""
@@ -259,6 +277,24 @@ class Wideband(Link):
     def __repr__(self) -> str:
         return f"Wideband({self.link}, group={self.group}, pooled={self.pooled})"
 
+    def _used(self) -> Tensor:
+        """Whether each subcarrier `[..., G, S]` has a channel."""
+        return self.grouped((self.channel != 0).flatten(-3).any(-1))
+
+    def _on_used_groups(self, used: Tensor, **changed: Tensor) -> Downlink:
+        """`_per_group`, but a pooled budget goes to the used groups alone, as in the solvers."""
+        link, live = self._per_group(**changed), used.any(-1)
+        if not self.pooled or _surely_all(live):
+            return link
+        axis, tensors, widths = len(self.batch_shape), link.tensors(), (self.parts() > 0).sum(1)
+        live = live | ~live.any(-1, keepdim=True)
+        for name in tensors.keys() & _BUDGETS:
+            limit = tensors[name]
+            own = (..., *[None] * (limit.ndim - axis - 1))
+            total, kept = ((limit * x[own]).sum(axis, True) for x in (widths, widths * live))
+            tensors[name] = limit * live[own] * (total / or_one(kept))
+        return link.with_tensors(tensors)
+
     def _group_mean(self, tensor: Tensor) -> Tensor:
         axis, parts = len(self.batch_shape), self.parts()
         parts = parts[(..., *[None] * (tensor.ndim - axis - 1))]
@@ -284,6 +320,17 @@ def band_throughput(modem: Modem, link: Downlink, precoder: Tensor, axis: int = 
     used = (link.channel != 0).flatten(-3).any(-1).movedim(axis, -1).to(link.noise.dtype)
     rates = link.stream_rates(precoder).movedim(axis - 2, -1)
     return modem.throughput(rates, used[..., None, :] / used.shape[-1])
+
+
+def _surely_all(flags: Tensor) -> bool:
+    return tracing.visible(flags) and bool(flags.all())
+
+
+def is_silent(link: Downlink) -> bool:
+    """Whether every channel is known to be zero. A GPU is asked only if no SNR was measured."""
+    suspect = link.snr_range is not None and math.isnan(link.snr_range.mean)
+    can_read = tracing.readable if suspect else tracing.visible
+    return link.channel.numel() > 0 and can_read(link.channel) and not link.channel.any()
 
 
 def check_entries(link: Link, channels: int, what: str) -> None:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from unfold import priors
 from unfold.channels import Batch, error_as_noise
+from unfold.channels.batch import as_band
 from unfold.channels.observation import mean_power
 from unfold.downlink import Downlink, Link, Uncertain, Wideband
 from unfold.priors import MixturePrior
@@ -30,7 +31,7 @@ class Posing(NamedTuple):
         if self.utility is not None:
             batch = batch.with_links(lambda link: link.with_utility(self.utility))
         group = self.group
-        posed = batch.with_links(lambda link: Wideband(link, group)) if group else batch
+        posed = batch.with_links(lambda link: as_band(link, group)) if group else batch
         if not self.draws:
             return posed
         if batch.variance is None:
@@ -50,7 +51,7 @@ def paired(estimate: Link, truth: Link) -> Batch:
         )
     inner = estimate.estimate if isinstance(estimate, Uncertain) else estimate
     if isinstance(inner, Wideband) and isinstance(truth, Downlink) and truth.batch_shape:
-        truth = Wideband(truth, inner.group, pooled=inner.pooled)
+        truth = as_band(truth, inner.group, inner.pooled)
     one, other = ((tuple(x.channel.shape), x.precoder_shape) for x in (estimate, truth))
     if one != other:
         raise ValueError(
@@ -95,6 +96,12 @@ def as_true(batch: Batch) -> Link:
     return batch.estimate.estimate if isinstance(batch.estimate, Uncertain) else batch.estimate
 
 
+def has_prior(batch: Batch) -> bool:
+    """Whether the methods are given a prior's draws."""
+    belief = batch.estimate
+    return batch.raw is not None and isinstance(belief, Uncertain) and belief.deviations is not None
+
+
 def centre(batch: Batch) -> Link:
     band = as_true(batch)
     assert isinstance(band, Wideband)
@@ -104,7 +111,7 @@ def centre(batch: Batch) -> Link:
 def as_noise(batch: Batch) -> Link:
     """The estimate, with its error counted as noise. An unstated error is read off the truth."""
     link, band = error_as_noise(_flat(batch)), batch.link
-    return Wideband(link, band.group, pooled=band.pooled) if isinstance(band, Wideband) else link
+    return as_band(link, band.group, band.pooled) if isinstance(band, Wideband) else link
 
 
 def over_draws(batch: Batch) -> Link:

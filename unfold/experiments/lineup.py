@@ -82,6 +82,8 @@ def further_rows(batch: Batch, per_antenna: bool) -> list[Method]:
         add(drawn, knowledge.over_draws, f", mean rate over draws{source}")
         if band:
             add(drawn, knowledge.after_wiener, f", draws after wiener{source}")
+        if knowledge.has_prior(batch):
+            add(drawn, knowledge.given, ", draws from the prior")
     return rows
 
 

@@ -39,6 +39,7 @@ class ChannelFile:
         estimate_variable: the estimate's array, in that file or else in `path`.
         error_variance: of each entry of that estimate's error: one value, or one per user.
         error_db: instead, that error relative to each link's channel.
+        unused: subcarriers to drop, as 0:3,16; they count from 0, and a range includes its end.
     """
 
     path: str | None = None
@@ -60,6 +61,7 @@ class ChannelFile:
     estimate_variable: str | list[str] | None = None
     error_variance: float | list[float] | None = None
     error_db: float | None = None
+    unused: str | list[int] | None = None
 
     def read(self, seed: int, band: bool = False) -> Downlink:
         """The file's problems; with the batch axes `[samples, ..., F]` if `band`."""
@@ -111,8 +113,8 @@ class ChannelFile:
         return bool(self.estimate or self.estimate_variable)
 
     def _reading(self, seed: int, band: bool) -> dict[str, Any]:
-        shared = {key: vars(self)[key] for key in ("axes", "users", "conjugate", "transmitters")}
-        return shared | {"seed": seed, "band": band}
+        shared = "axes", "users", "conjugate", "transmitters", "unused"
+        return {key: vars(self)[key] for key in shared} | {"seed": seed, "band": band}
 
     def _estimate(self, truth: Contents, seed: int, band: bool) -> Contents:
         """Without a variable of its own it has the truth's, or is the only array of its file."""

@@ -22,6 +22,7 @@ from unfold.io.formats import open_tree
 from unfold.io.formats.tree import MAX_ENTRIES
 from unfold.io.pairs import find_pairs
 from unfold.io.readings import advice, likely_readings
+from unfold.io.subcarriers import Unused, used_subcarriers
 from unfold.io.variables import Variable, pick
 
 __all__ = ["MAX_ENTRIES", "Network", "read_channels", "read_network", "warn_if_absurd_snr"]
@@ -75,6 +76,7 @@ def read_channels(
     seed: int = 0,
     conjugate: bool = False,
     band: bool = False,
+    unused: Unused = None,
 ) -> Tensor | list[Tensor]:
     """Read a .mat, .npy, .npz, .h5, .pt, .csv or .txt file as the `channel` of a `Downlink`.
 
@@ -95,6 +97,8 @@ def read_channels(
         conjugate: the file holds the `h` of `y = h^H x`, not the `H` of `y = H x`.
         band: give `[samples, ..., F, K, N, M]`, as `Wideband` takes it, or raise if no axis is
             `subcarrier`.
+        unused: subcarriers to drop, whatever they hold, as "0:3,16" or a list. They count from 0,
+            and a range includes its end.
 
     Returns:
         `[..., K, N, M]` with the sample axes in order and then the subcarriers, or K tensors
@@ -102,7 +106,7 @@ def read_channels(
         else complex128. M counts the antennas of all base stations, one after another.
     """
     return read_contents(
-        path, axes, variable, users=users, seed=seed, conjugate=conjugate, band=band
+        path, axes, variable, users=users, seed=seed, conjugate=conjugate, band=band, unused=unused
     ).channel
 
 
@@ -115,10 +119,11 @@ def read_network(
     seed: int = 0,
     conjugate: bool = False,
     band: bool = False,
+    unused: Unused = None,
 ) -> Network:
     """As `read_channels`, but also gives the `transmitters` that the `bs` axis describes."""
     contents = read_contents(
-        path, axes, variable, users=users, seed=seed, conjugate=conjugate, band=band
+        path, axes, variable, users=users, seed=seed, conjugate=conjugate, band=band, unused=unused
     )
     return Network(contents.channel, contents.transmitters)
 
@@ -132,6 +137,7 @@ def read_contents(
     seed: int = 0,
     conjugate: bool = False,
     band: bool = False,
+    unused: Unused = None,
     transmitters: int | Sequence[int] | None = None,
     like: Contents | None = None,
 ) -> Contents:
@@ -146,6 +152,11 @@ def read_contents(
         stored = pick(root, variable, advice)
         layout = _layout(stored, axes)
         summary = f"{stored} as {layout}"
+        if unused is not None and "subcarrier" not in layout.names:
+            raise ValueError(
+                f"unused needs a subcarrier axis, but it is read as {layout}; name the frequency "
+                "axis subcarrier, as in sample,subcarrier,user,rx,tx"
+            )
         if band and "subcarrier" not in layout.names:
             raise ValueError(
                 f"a band needs a subcarrier axis, but it is read as {layout}; name the frequency "
@@ -156,12 +167,20 @@ def read_contents(
             summary += "; path gains would need Sionna's cir_to_ofdm_channel first"
         if preset == "deepmimo" and users is None:
             raise ValueError("DeepMIMO holds a pool of users; give a group size, as --users 4")
+        axis = layout.names.count("sample") if "subcarrier" in layout.names else None
+        used = used_subcarriers(unused, layout.length("subcarrier"))
         if preset == "deepmimo" and not band:  # Its time axis stays behind the subcarriers.
+            axis = axis and layout.names[: layout.names.index("subcarrier")].count("sample")
             names = ["sample" if name == "subcarrier" else name for name in layout.names]
             layout = layout._replace(names=names)
         padded = assemble(stored, layout)
+        if axis is not None and len(used) < padded.values.shape[axis]:
+            padded = padded._replace(values=padded.values.take(used, axis))
+            summary += f"; {len(used)} subcarriers are used"
         _warn_if_real(Path(path), stored, layout)
-        _check_finite(padded.values)
+        _check_finite(padded.values, axis, used)
+        if band and like is None and not padded.values.any():
+            raise ValueError("the band has no used subcarrier: its channel is zero on all of them")
         if conjugate:
             np.conjugate(padded.values, out=padded.values)
         stations = _stations(padded.transmit.sum(1).tolist(), transmitters)
@@ -267,14 +286,17 @@ def _warn_if_real(path: Path, variable: Variable, layout: Layout) -> None:
             )
 
 
-def _check_finite(padded: np.ndarray) -> None:
+def _check_finite(padded: np.ndarray, axis: int | None, used: np.ndarray) -> None:
+    """`axis` is that of the subcarriers, and `used` has their numbers in the file."""
     finite = np.isfinite(padded).all(axis=(-3, -2, -1))
     if not finite.all():
         *sample, user = (int(i) for i in np.unravel_index(finite.argmin(), finite.shape))
+        carrier = "" if axis is None else f"subcarrier {used[sample.pop(axis)]}, "
         where = f"sample {','.join(map(str, sample))}, " if sample else ""
+        drop = ", or drop such subcarriers with --unused (unused=)" if carrier else ""
         raise ValueError(
-            f"NaN or infinite entries, first in {where}user {user} (counting from 0); "
-            "remove or repair them"
+            f"NaN or infinite entries, first in {where}{carrier}user {user} (counting from 0); "
+            f"remove or repair them{drop}"
         )
 
 

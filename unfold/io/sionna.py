@@ -1,4 +1,4 @@
-"""To and from the OFDM layouts of Sionna 2. Nothing here imports Sionna."""
+"""To and from the OFDM layouts of Sionna 2. Only a call of `coded_throughput` imports it."""
 
 import warnings
 from typing import Any
@@ -7,13 +7,19 @@ import torch
 from torch import Tensor
 
 from unfold.channels import serve
+from unfold.channels.observation import is_used
 from unfold.downlink import Downlink, Wideband, checks
+from unfold.numerics import tracing
 from unfold.numerics.linalg import eigh
 
 __all__ = ["from_sionna", "to_sionna"]
 
+_MOST_SINGLE_SINR = 1e6  # Sionna takes 1 / d - 1, which single precision rounds to zero at 1e7
 
-def from_sionna(channel: Any, noise: Any, power: Any = None, **options: Any) -> Downlink:
+
+def from_sionna(
+    channel: Any, noise: Any, power: Any = None, *, grid: Any = None, **options: Any
+) -> Downlink:
     """Make one problem per resource element, with batch axes `[batch, symbol, subcarrier]`.
 
     Args:
@@ -22,6 +28,8 @@ def from_sionna(channel: Any, noise: Any, power: Any = None, **options: Any) -> 
         noise: Sionna's `no`: a number, `[batch]` or `[batch, user]`.
         power: the budget of each resource element: a number, `[batch]`, `[batch, symbol]` or
             `[batch, symbol, subcarrier]`. Several base stations add a last axis, `bs`.
+        grid: Sionna's `ResourceGrid`. Its guard carriers and its DC null are then dropped, so that
+            they get no power, and a band's groups begin at the first used subcarrier.
         options: `streams`, `weights`, `antenna_power` and `serving`, as for `Downlink`. Batch
             axes before their own align from the left: `[user]`, `[batch, user]`, and so on.
             `serving` may also be a rule, such as "strongest", or `rx_tx_association`.
@@ -34,6 +42,10 @@ def from_sionna(channel: Any, noise: Any, power: Any = None, **options: Any) -> 
         )
     channel = channel if channel.ndim == 7 else channel[None]
     channel = channel.permute(0, 5, 6, 1, 2, 3, 4)
+    used = _used_carriers(grid, channel.shape[2], channel.device)
+    used = None if used is None or len(used) == channel.shape[2] else used
+    if used is not None:  # the others may hold anything
+        channel = torch.zeros_like(channel).index_copy(2, used, channel[:, :, used])
     noise = torch.as_tensor(noise, dtype=torch.float64)
     if noise.ndim > 2:
         raise ValueError(f"noise must be a number, [batch] or [batch, user]: {list(noise.shape)}")
@@ -55,7 +67,24 @@ def from_sionna(channel: Any, noise: Any, power: Any = None, **options: Any) -> 
             stacklevel=2,
         )
     link = Downlink(channel, noise, power, **options)
+    if used is not None:  # what is the same on all subcarriers stays a broadcast view
+        link = link.map(lambda x: x[:, :, used] if x.stride(2) else x[:, :, : len(used)])
     return serve(link, rule)
+
+
+def _used_carriers(grid: Any, count: int, device: torch.device) -> Tensor | None:
+    """The places of the grid's used subcarriers; a channel's `count` are those, or all."""
+    if grid is None:
+        return None
+    if not hasattr(grid, "effective_subcarrier_ind"):
+        raise TypeError(f"grid must be Sionna's ResourceGrid, got {type(grid).__name__}")
+    used = torch.tensor([*map(int, grid.effective_subcarrier_ind)], device=device)
+    if count not in (len(used), grid.fft_size):
+        raise ValueError(
+            f"the channel has {count} subcarriers, but the grid has {grid.fft_size}, of which "
+            f"{len(used)} are used; pass the grid that the channel was made for"
+        )
+    return used
 
 
 def _serving(
@@ -102,26 +131,34 @@ def _from_left(name: str, value: Any, own_axes: int) -> Tensor | None:
     return tensor.reshape(*tensor.shape[:given], *[1] * (3 - given), *tensor.shape[given:])
 
 
-def to_sionna(link: Downlink | Wideband, precoder: Tensor) -> tuple[Tensor, Tensor]:
+def to_sionna(
+    link: Downlink | Wideband, precoder: Tensor, *, grid: Any = None
+) -> tuple[Tensor, Tensor]:
     """Split a precoder into the `g` and `tx_power` of Sionna's `PrecodedChannel`.
 
     Each user's streams are first rotated, strongest first, so that log2(1 + SINR) of Sionna's
     per-stream LMMSE receiver adds up to `link.rates`. No rate or antenna's power changes.
+    Neighbouring subcarriers with the same precoder share one rotation, so that they keep one
+    precoder; Sionna then sees less than `link.rates`, and gradients treat the rotation as fixed.
+    On a link with a modem nothing is rotated: its precoder is made for linear receivers.
 
     Args:
         link: from `from_sionna`, or a band around it.
-        precoder: `[batch, symbol, subcarrier, M, D]`; of a band, `band.expand(precoder)`.
+        precoder: `[batch, symbol, subcarrier, M, D]`; or a band's own, with G for subcarrier.
+        grid: Sionna's `ResourceGrid`. The result then covers all its subcarriers.
 
     Returns:
         `g`, `[batch, bs, symbol, subcarrier, tx, stream]` with unit columns, and `tx_power`,
-        `[batch, bs, stream, symbol, subcarrier]`. A silent stream gets a power at rounding level.
+        `[batch, bs, stream, symbol, subcarrier]`. A silent stream, and so each stream of an
+        unused subcarrier, gets a power at rounding level.
         Sionna's base stations each have equally many users of their own, the same in the whole
         batch. Any other network is given as one base station with all M antennas.
     """
+    group = None
     if isinstance(link, Wideband):
         grouped = precoder.shape[-3:] == link.precoder_shape
         precoder = link.expand(precoder) if grouped else precoder
-        link = link.link
+        link, group = link.link, link.group
     if len(set(link.streams)) > 1:
         raise ValueError(f"Sionna needs the same streams for every user, not {link.streams}")
     expected = [*link.batch_shape, link.channel.shape[-1], sum(link.streams)]
@@ -131,13 +168,21 @@ def to_sionna(link: Downlink | Wideband, precoder: Tensor) -> tuple[Tensor, Tens
             f"it is {list(precoder.shape)}, and the link's batch is {list(link.batch_shape)}. "
             "For a band, pass band.expand(precoder)"
         )
-    by_user = precoder.unflatten(-1, (len(link.streams), -1))
-    rotation = _decoupling_rotation(link, precoder).to(precoder.dtype)
-    rotated = torch.einsum("...mkd,...kde->...mke", by_user, rotation).flatten(-2)
-    rotated = _by_station(link, rotated)  # [..., bs, tx, stream]
+    gains = _stream_gains(link, precoder)
+    _warn_if_past_single(gains, precoder)
+    if link.modem is None:
+        by_user = precoder.unflatten(-1, (len(link.streams), -1))
+        rotation = eigh(_sum_over_groups(gains, precoder, group))[1].flip(-1).to(precoder.dtype)
+        precoder = torch.einsum("...mkd,...kde->...mke", by_user, rotation).flatten(-2)
+    rotated = _by_station(link, precoder * is_used(link.channel)[..., None, None])
+    if (used := _used_carriers(grid, expected[2], precoder.device)) is not None:
+        rotated = rotated if len(used) == expected[2] else rotated[:, :, used]
+        whole = rotated.new_zeros(*expected[:2], grid.fft_size, *rotated.shape[3:])
+        rotated = whole.index_copy(2, used, rotated)  # [..., bs, tx, stream]
     norm = torch.linalg.vector_norm(rotated, dim=-2, keepdim=True)
     # WMMSE switches weak streams off, and Sionna's receivers give NaN for a power of zero.
     floor = _inaudible_power(link)[..., None, None, None]
+    floor = floor if used is None else floor.amin(2, keepdim=True)
     active = norm.square() > floor
     flat = rotated.shape[-2] ** -0.5
     directions = torch.where(active, rotated / torch.where(active, norm, 1), flat)
@@ -168,8 +213,8 @@ def _inaudible_power(link: Downlink) -> Tensor:
 
 
 @torch.no_grad()
-def _decoupling_rotation(link: Downlink, precoder: Tensor) -> Tensor:
-    """Eigenvectors `[..., K, d, d]` of each user's S^H F^-1 S, whose eigenvalues are the SINRs.
+def _stream_gains(link: Downlink, precoder: Tensor) -> Tensor:
+    """Each user's S^H F^-1 S `[..., K, d, d]`. Its eigenvectors rotate the streams apart.
 
     The SINRs are stationary in the rotation, so their gradients are exact with it held fixed,
     and the gradient of `eigh`, infinite at equal SINRs, is never needed.
@@ -186,4 +231,25 @@ def _decoupling_rotation(link: Downlink, precoder: Tensor) -> Tensor:
     covariance = others @ others.mH + torch.eye(antennas, device=precoder.device)
     factor = torch.linalg.cholesky(covariance)
     whitened = torch.linalg.solve_triangular(factor, signal, upper=False)
-    return eigh(whitened.mH @ whitened)[1].flip(-1)
+    return whitened.mH @ whitened
+
+
+def _sum_over_groups(gains: Tensor, precoder: Tensor, group: int | None) -> Tensor:
+    """For each subcarrier, the sum over those neighbours in its group that have its precoder."""
+    begins = (precoder != precoder.roll(1, 2)).flatten(-2).any(-1)
+    count = begins.shape[2]
+    begins = begins | (torch.arange(count, device=begins.device) % (group or count) == 0)
+    runs = (begins.cumsum(2) - 1)[..., None, None, None].expand_as(gains)
+    return torch.zeros_like(gains).scatter_add(2, runs, gains).gather(2, runs)
+
+
+def _warn_if_past_single(gains: Tensor, precoder: Tensor) -> None:
+    if precoder.dtype == torch.complex64 and tracing.visible(gains) and gains.numel():
+        most = gains.diagonal(0, -2, -1).real.max()
+        if most > _MOST_SINGLE_SINR:
+            warnings.warn(
+                f"an SINR reaches {10 * most.log10():.0f} dB, where Sionna's receivers give NaN or "
+                'infinity in single precision; give its blocks precision="double", and '
+                "from_sionna the channel as complex128",
+                stacklevel=3,
+            )

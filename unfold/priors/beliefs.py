@@ -6,8 +6,14 @@ import torch
 from torch import Tensor
 
 from unfold.channels import Batch
-from unfold.channels.batch import changed, mean_over_transmitters
-from unfold.channels.observation import Observation, mean_power, per_antenna
+from unfold.channels.batch import as_band, changed, mean_over_transmitters
+from unfold.channels.observation import (
+    Observation,
+    is_used,
+    mean_over_used,
+    mean_power,
+    per_antenna,
+)
 from unfold.downlink import Downlink, Uncertain, Wideband
 from unfold.numerics import tracing
 from unfold.numerics.linalg import identity, or_one, safe_sqrt
@@ -64,11 +70,13 @@ def belief(
     link, band = batch.estimate, band or group is not None
 
     def grouped(flat: Downlink) -> Downlink | Wideband:
-        return flat if group is None else Wideband(flat, group, pooled=pooled)
+        return flat if group is None else as_band(flat, group, pooled)
 
     if prior is not None:
         axis = len(link.batch_shape) - (group is not None)
-        drawn = prior.draw(**_for_prior(batch), draws=draws, seed=seed).movedim(-4, axis)
+        drawn = prior.draw(**_for_prior(batch), draws=draws, seed=seed)
+        drawn = drawn * is_used(link.channel)[..., None, None, None, None] if band else drawn
+        drawn = drawn.movedim(-4, axis)
         tensors = {
             name: x.unsqueeze(axis).expand(*x.shape[:axis], draws, *x.shape[axis:])
             for name, x in link.tensors().items()
@@ -84,9 +92,10 @@ def unfiltered_belief(batch: Batch, group: int, pooled: bool, draws: int) -> Unc
     """A band's `belief` for independent entries, which learns no directions from the band."""
     link, seen = batch.estimate, _observation(batch)
     mean, errors = seen.estimate(link.transmitters, band=False)
-    errors, gain = errors.mean(-3), seen.gain(link.transmitters, band=False).mean(-3)
+    gain = seen.gain(link.transmitters, band=False)
+    errors, gain = (mean_over_used(x, seen.heard) for x in (errors, gain))
     pilots = None if seen.pilots is None else seen.pilots[..., 0, :, :]
-    band = Wideband(changed(link, channel=mean), group, pooled=pooled)
+    band = as_band(changed(link, channel=mean), group, pooled)
     return _around(band, errors[..., 0], _covariance(link, errors, gain, pilots), draws, 0)
 
 

@@ -48,7 +48,7 @@ class Exploration(Callback):
             raise ValueError("Exploration needs a solver with learn=scalars or adaptive")
         if getattr(pl_module, "loss", "last") != "last":
             raise ValueError("Exploration judges the last layer alone; set model.loss=last")
-        link, estimate, _ = as_batch(batch, trainer.precision)
+        link, estimate, *_ = as_batch(batch, trainer.precision)
         link, controller = link.flatten(), solver.controller
         trials = _draw_trials(link, self.layers, trainer.global_step)
         moved, moved_back = self._rates(solver, controller, link, estimate.flatten(), trials)
