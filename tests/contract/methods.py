@@ -71,7 +71,7 @@ def closed_form(function, traits="", **options):
 
 
 ASCENT = {"shared": "share a precoder"}
-HYBRID = {"band": "band|subcarriers", "serving": "serving", "utility": "utility"}
+HYBRID = {"band": "band|subcarriers", "serving": "serving", "utility": "utility", "modem": "modem"}
 METHODS = {
     "rwmmse": solver(RWMMSE, "monotone converges fused"),
     "rwmmse-n": solver(RWMMSE, "monotone", form="n"),
@@ -95,7 +95,7 @@ METHODS = {
     "zf": closed_form(unfold.zf, "waits nulls"),
     "ezf": closed_form(unfold.ezf, "waits nulls"),
     "own step": solver(documented("ProjectedGradient"), "learned"),
-    "own iteration": solver(documented("HeavyBall")),
+    "own iteration": solver(documented("HeavyBall"), refuses={"modem": "modem"}),
     "own module": Method(
         lambda _: documented("PowerShares")(), {"learned", "plain"}, ignores={"band", "network"}
     ),

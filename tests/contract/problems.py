@@ -9,7 +9,7 @@ import networks
 import torch
 from cases import gaussian
 
-from unfold import Downlink, Uncertain, Wideband
+from unfold import Downlink, Modem, Uncertain, Wideband
 from unfold.utilities import AlphaFair, MaxMin, ProportionalFair
 
 ERRORS = "variance", "error_rows", "deviations"
@@ -127,6 +127,8 @@ LEAST = {
     "options": {"utility": MaxMin()},
     "objective": lambda rates, weights: (rates / weights).amin(-1),
 }
+MODEM = {"options": {"modem": Modem()}, "objective": lambda x, weights: (weights * x).sum(-1)}
+FAIR_MODEM = FAIR | {"options": FAIR["options"] | MODEM["options"]}
 OWN = {"options": {"utility": _soft_min}, "objective": _soft_min}
 
 # shared: several channels share a precoder.     network: there are several transmitters.
@@ -168,6 +170,18 @@ PROBLEMS = {
     ),
     "fair band": Problem(
         drawn(4, (1, 1, 1), band=[3]), {"utility", "band", "shared"}, OWN_BUDGETS, **FAIR
+    ),
+    "modem": Problem(drawn(9, noise=0.01, **UNEVEN), {"modem"}, **MODEM),
+    "modem on subcarriers": Problem(
+        drawn(7, band=[3], noise=0.03, **USERS), {"modem", "band"}, {}, **MODEM
+    ),
+    "modem, belief on a band": Problem(
+        drawn(band=[3], noise=0.03, error="variance"), {"modem", "band", "shared"}, GROUPS, **MODEM
+    ),
+    "fair modem in cells": Problem(
+        drawn([9, 4, 5], noise=0.03, serving=CELLS, **USERS),
+        {"modem", "utility", "network", "serving"},
+        **FAIR_MODEM,
     ),
     "fair belief": Problem(drawn(4, (1, 1, 1), error="variance"), {"utility", "shared"}, **FAIR),
 }
@@ -239,6 +253,10 @@ HARD_FAIR = {
     f"{name}, {label}": replace(problem, features=problem.features | {"utility"}, **utility)
     for name, problem in HARD.items()
     for label, utility in (("fair", FAIR), ("max-min", LEAST))
+}
+HARD_FAIR |= {
+    f"{name}, modem": replace(problem, features=problem.features | {"modem"}, **MODEM)
+    for name, problem in HARD.items()
 }
 HARD |= {
     "overloaded at 80 dB": Problem(drawn(4, (1,) * 8, noise=1e-8), {"sensitive"}),

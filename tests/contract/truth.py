@@ -2,6 +2,7 @@
 
 import math
 
+import plain_modem
 import torch
 
 from .problems import ERRORS
@@ -47,6 +48,11 @@ class Truth:
         return (self.given["weights"] * self._rates(precoder)).sum(-1).mean(-1)
 
     def objective(self, precoder):
+        if "modem" in self.problem.options:
+            sent = self._by_group(precoder)[..., self.group_of, None, None, :, :]
+            received = self.draws @ sent / self.given["noise"].sqrt()[:, :, None, :, None, None]
+            each = plain_modem.throughputs(received.transpose(-5, -4), self.streams.tolist())
+            return self.problem.objective(each.mean(-2), self.given["weights"].mean(1))
         if self.problem.objective is None:
             return self.sum_rate(precoder)
         return self.problem.objective(self._rates(precoder).mean(-2), self.given["weights"].mean(1))

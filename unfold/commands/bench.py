@@ -4,7 +4,15 @@ import argparse
 from pathlib import Path
 
 from unfold.commands.options import add_experiment_options, check_output
-from unfold.experiments.bench import band, claims, device_check, networks, scaling, time_to_rate
+from unfold.experiments.bench import (
+    band,
+    claims,
+    device_check,
+    modem,
+    networks,
+    scaling,
+    time_to_rate,
+)
 from unfold.experiments.measuring import describe_machine
 from unfold.experiments.output import format_rows, save_figure, write_csv
 
@@ -44,7 +52,7 @@ def _check(args: argparse.Namespace) -> None:
 def _measure(args: argparse.Namespace) -> None:
     folder, machine = Path(args.out), describe_machine(args.device)
     names = [f"{stem}.{kind}" for stem in ("bench", "snr") for kind in ("csv", "pdf", "png")]
-    names += "steps.csv", "claims.csv", "networks.csv", "band.csv"
+    names += "steps.csv", "claims.csv", "networks.csv", "band.csv", "modem.csv"
     for name in names:
         check_output(folder / name, args.overwrite)
     print(machine, flush=True)
@@ -58,7 +66,12 @@ def _measure(args: argparse.Namespace) -> None:
     steps = time_to_rate.step_costs(args.device, args.quick)
     write_csv(folder / "steps.csv", steps)
     print(f"\n{format_rows(rows)}\n\n{format_rows(steps)}", flush=True)
-    for name, part in (("claims", claims), ("networks", networks), ("band", band)):
+    for name, part in (
+        ("claims", claims),
+        ("networks", networks),
+        ("band", band),
+        ("modem", modem),
+    ):
         write_csv(folder / f"{name}.csv", rows := part.measure(args.device, args.quick))
         print(f"\n{format_rows(rows)}", flush=True)
     print(f"wrote {', '.join(names)} in {folder}")

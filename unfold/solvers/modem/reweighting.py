@@ -67,7 +67,7 @@ class StreamPowers(DownlinkPowers):
 
 
 class ModemReweighting(Reweighting):
-    goal, without = "throughput", "link.with_modem(None)"
+    goal, without = "modem's throughput", "link.with_modem(None)"
 
     def can_reweight(self, inner: Iteration) -> bool:
         return isinstance(inner, Alternation) and super().can_reweight(inner)
