@@ -100,6 +100,7 @@ def run(args: argparse.Namespace) -> None:
     lines, per_antenna = table(rows, swept), comparison.per_antenna
     print(format_rows(lines))
     unit = rows[0].get("utility", "bit/s/Hz")
+    unit += f" of the {args.modem} throughput" * bool(args.modem and posing.utility)
     print(f"Mean {unit} +- 95% interval, under {rows[0]['budget']} power; differences are paired.")
     for method in comparison.methods:
         if any(row["unconverged"] for row in rows if row["method"] == method.label(per_antenna)):

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from unfold import utilities
+from unfold import modem, utilities
 from unfold.channels import Batch
 from unfold.channels.batch import changed
 from unfold.channels.serving import RULES
@@ -106,6 +106,19 @@ def add_posing(add: Callable[..., object]) -> None:
         help="maximise proportional-fair, max-min, alpha-fair:2, or my_module.function of the "
         "users' rates (default: sum-rate)",
     )
+    add(
+        "--modem",
+        type=_modem,
+        help="maximise the throughput of 256qam or 64qam, in place of the rate (default: none)",
+    )
+
+
+def _modem(text: str) -> str | None:
+    try:
+        found = modem.parse(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    return found and modem.describe(found)
 
 
 def _utility(text: str) -> str:
@@ -179,16 +192,20 @@ def on_device(args: argparse.Namespace, batch: Batch, power_is_given: bool = Tru
 
 
 def posing(args: argparse.Namespace, models: Sequence[Method]) -> Posing:
-    """The band, utility and belief of the options; warns of models that had others."""
+    """The band, utility, modem and belief of the options; warns of models that had others."""
     utility, prior = utilities.parse(args.utility or "sum-rate"), args.prior and load(args.prior)
     if prior is not None and not isinstance(prior, MixturePrior):
         raise ValueError(f"--prior takes a saved MixturePrior, not a {type(prior).__name__}")
-    found = Posing(args.group, utility, args.draws or (DRAWS if prior else None), prior)
+    draws = args.draws or (DRAWS if prior else None)
+    found = Posing(args.group, utility, draws, prior, modem.parse(args.modem or "none"))
     for model in models:
         known = getattr(model.rule, "trained_for", None) or {}
         if utility is None and known.get("objective", "sum-rate") != "sum-rate":  # else it warns
             note = f"for {known['objective']}, and is run for sum-rate; see --utility"
             warnings.warn(f"{model.name} was trained {note}", stacklevel=2)
+        if known.get("modem") and known["modem"] != args.modem:
+            note = f"for the throughput of --modem {known['modem']}, and is run with "
+            warnings.warn(f"{model.name} was trained {note}{args.modem or 'none'}", stacklevel=2)
         if known.get("draws") and not found.draws:
             note = f"on a belief; give it one with --draws {known['draws']}"
             warnings.warn(f"{model.name} was trained {note}", stacklevel=2)

@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
     own = list({method.name: method for method in given}.values())
     for suffix in (".md", ".csv", ".pdf", ".png"):
         check_output(folder / f"ranking{suffix}", overwrite=True)
-    settings = {name: SETTINGS[name].varied(args.group, args.utility) for name in names}
+    settings = {name: SETTINGS[name].varied(args.group, args.utility, args.modem) for name in names}
     for name in names if args.overwrite else ():
         forget(setting_folder(folder, name, settings[name]))
     steps = args.steps or (_QUICK_STEPS if args.quick else None)
@@ -87,6 +87,7 @@ def run(args: argparse.Namespace) -> None:
         f"intervals of the paired differences. Each training {length}. "
         + f"A band has {subcarriers} subcarriers in groups of {args.group}. " * bool(args.group)
         + f"Differences and shares follow the objective, {args.utility}. " * bool(args.utility)
+        + f"Methods are judged by their {args.modem} throughput. " * bool(args.modem)
         + f"Machine: {describe_machine(args.device)}."
     )
     write_text(folder / "ranking.md", f"# Ranking\n\n{method}\n\n{summary}\n\n{table.tables(rows)}")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 
+from unfold import modem
 from unfold.channels import Batch
 from unfold.commands import problem
 from unfold.commands.options import check_output, decibels
@@ -15,7 +16,7 @@ from unfold.experiments.knowledge import Posing
 from unfold.experiments.limits import check_beliefs
 from unfold.experiments.methods import Method, load_method, parse_method, remedy
 from unfold.experiments.output import number
-from unfold.experiments.scoring import measures
+from unfold.experiments.scoring import measures, reported_modem
 from unfold.io.results import check_format, write_result
 from unfold.solvers import Solver, UplinkAscent
 
@@ -48,6 +49,7 @@ def run(args: argparse.Namespace) -> None:
     if args.snr is not None:
         batch = batch.at_snr(args.snr, band=args.group is not None)
     flat, (seen, link, told) = batch.link, _posed(batch, posing, method)
+    method = method.labelled_for(link)
     out = None if args.out is None else Path(args.out)
     if out:
         entries = link.batch_shape.numel() * math.prod(link.precoder_shape)
@@ -69,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
     if told:
         print(f"precoded on {told}; rates are those of the true channel")
     if link.utility is not None:
-        objective, _, _, weakest, jain, _ = measures(link, solution.precoder)
+        objective, _, _, _, weakest, jain, _ = measures(link, solution.precoder)
         tensors["objective"] = objective
         print(f"objective, {args.utility}: mean {_mean(objective)}")
         print(f"weakest user: mean {_mean(weakest)} bit/s/Hz; Jain's index {_mean(jain)}")
@@ -77,6 +79,16 @@ def run(args: argparse.Namespace) -> None:
         f"{'weighted ' if args.weights else ''}sum rate: mean {_mean(rate)} bit/s/Hz, "
         f"from {_mean(rate.min())} to {_mean(rate.max())}"
     )
+    if precodes:
+        each = link.delivered(reported_modem(link), solution.precoder)
+        tensors |= {
+            "throughput": (total := (link.weights * each).sum(-1)),
+            "user_throughputs": each,
+        }
+        print(
+            f"{modem.describe(reported_modem(link))} throughput: mean {_mean(total)} bit/s/Hz, "
+            f"from {_mean(total.min())} to {_mean(total.max())}"
+        )
     if precodes and link.transmitters:
         load = _load(link, solution.precoder)
         means = load.reshape(-1, load.shape[-1]).double().mean(0)

@@ -1,5 +1,6 @@
 """Methods side by side on the same channels, with confidence intervals on paired differences."""
 
+import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +17,15 @@ from unfold.channels import Batch
 from unfold.experiments.lineup import distinct, further_rows
 from unfold.experiments.methods import Ceiling, Method
 from unfold.experiments.output import Row, literal, number, plot_curves
-from unfold.experiments.scoring import Score, Scorer, difference_cell, fairness_cells, leading_cells
+from unfold.experiments.scoring import (
+    Score,
+    Scorer,
+    difference_cell,
+    fairness_cells,
+    leading_cells,
+    leads_with_throughput,
+    throughput_cells,
+)
 from unfold.utilities import describe
 
 _SHARES = np.linspace(0, 1, 101)
@@ -35,6 +44,7 @@ class Comparison(NamedTuple):
         """A row per method, and the percentiles of its users' rates; all begin with `point`."""
         scorer = Scorer([batch], self.per_antenna, self.stopping)
         methods = distinct([*self.methods, *further_rows(batch, self.per_antenna)])
+        methods = [method.labelled_for(batch.link) for method in methods]
         for method in tqdm(methods, _title(point), unit="method", leave=False):
             scorer.of(method)
         means = [_mean_of_seeds(scorer, runs) for runs in self.seeds]
@@ -44,7 +54,7 @@ class Comparison(NamedTuple):
             del row["parameters"], row["seconds_per_channel"]  # one cold call times nothing
             row.setdefault("power", batch.link.power.max().item())
             row["budget"] = "per-antenna" if self.per_antenna else "total"
-            row |= {} if scorer.by_sum_rate else {"utility": describe(batch.link.utility)}
+            row |= {} if batch.link.utility is None else {"utility": describe(batch.link.utility)}
             if len(score.load):  # in watts
                 loads = score.load.view(-1, len(batch.link.transmitters or ())).mean(0)
                 row["transmitter_load"] = " ".join(f"{load:.6g}" for load in loads)
@@ -91,6 +101,7 @@ def table(rows: Sequence[Row], swept: Sequence[str]) -> list[Row]:
             "difference": "reference"
             if row["method"] == row["reference"]
             else difference_cell(row, "+.4f"),
+            **throughput_cells(row, ".4f", interval=True),
             **fairness_cells(row, ".4f"),
             "iterations": f"{row['iterations']:.1f}",
             "not converged": "" if row["unconverged"] is None else row["unconverged"],
@@ -108,7 +119,9 @@ def draw(rows: Sequence[Row], swept: Sequence[str], by_snr: bool) -> Figure:
     """Rate against SNR or the swept key, and beside it the paired differences with intervals."""
     x = swept[0] if swept else "snr_db"
     y = "objective" if "objective" in rows[0] else "rate"
-    label = f"Objective: {rows[0]['utility']}" if y == "objective" else "Sum rate (bit/s/Hz)"
+    label = f"Objective: {rows[0]['utility']}" if "utility" in rows[0] else "Sum rate (bit/s/Hz)"
+    if leads_with_throughput(rows[0]):
+        label = f"Throughput with {rows[0]['modem']} (bit/s/Hz)"
     panels = list(_points(rows, ["snr_db"] if swept and by_snr else []).items())[:_MOST_PANELS]
     numeric = all(isinstance(row[x], int | float) for row in rows)
     figure = Figure(figsize=(10, 1 + 3.5 * len(panels)), layout="constrained")
@@ -173,6 +186,9 @@ def write_tensorboard(
                 if row["method"] == name and row["snr_db"] == (step := round(row["snr_db"])):
                     card = "against SNR in dB" + "".join(f", {key}={row[key]}" for key in swept)
                     writer.add_scalar(f"{card}/sum rate", row["rate"], step)
-                    if "objective" in row:
+                    if not math.isnan(row["throughput"]):
+                        tag = f"{card}/{row['modem']} throughput"
+                        writer.add_scalar(tag, row["throughput"], step)
+                    if "utility" in row:
                         writer.add_scalar(f"{card}/objective", row["objective"], step)
                     writer.add_scalar(f"{card}/difference", row["difference"], step)

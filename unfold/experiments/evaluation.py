@@ -15,13 +15,14 @@ from unfold.experiments.scoring import (
     Curve,
     Objective,
     Scorer,
+    describe_objective,
     difference_cell,
     fairness_cells,
     iterations_to,
     leading_cells,
+    throughput_cells,
 )
 from unfold.solvers import Solver, UplinkAscent
-from unfold.utilities import describe
 
 MOST_ITERATIONS = 1000
 _MOST_ON_ESTIMATES = 64  # where more iterations only fit the error
@@ -50,11 +51,12 @@ class Evaluation:
         on_draws = isinstance(first.estimate, Uncertain)
         most = min(MOST_ITERATIONS, _MOST_ON_ESTIMATES) if on_draws else MOST_ITERATIONS
         self.scorer = Scorer(batches, self.per_antenna, {"max_iter": most}, draws, objective)
-        self.objective_name = describe(objective or first.link.utility)  # type: ignore[arg-type]
+        self.objective_name = self.scorer.objective_name
         usual = lineup([model], self.per_antenna, is_shared(first.estimate), converged=True)
         # The best fit to an estimate is no ceiling; the row with exact knowledge takes its role.
         usual = [method for method in usual if method.role != "best known" or not self.imperfect]
         every = distinct([*usual, *further_rows(first, self.per_antenna)])
+        every, extra = ([m.labelled_for(first.link) for m in some] for some in (every, extra))
         dropped = {entry: [m for m in every if self._names(entry.lower(), m)] for entry in skip}
         self.baselines = [m for m in every if not any(m in some for some in dropped.values())]
         self.unmatched = [x for x in skip if not dropped[x] and x.lower() not in OPTIONAL_ROLES]
@@ -140,7 +142,8 @@ class Evaluation:
                 "iterations_to_match": self.matches(method) if method in self.iterative else None
             }
             named = {key.replace("difference", "gain"): value for key, value in row.items()}
-            named |= {} if self.scorer.by_sum_rate else {"utility": self.objective_name}
+            plain = self.scorer.by_sum_rate or self.scorer.by_throughput
+            named |= {} if plain else {"utility": self.objective_name}
             rows.append({"method": None, "role": method.role} | named)
         return rows
 
@@ -167,6 +170,7 @@ class Evaluation:
                 **leading_cells(row, ".3f"),
                 "gain": difference_cell(row, "+.3f", "gain"),
                 "of best known": f"{row['share']:.2%}" if shares else None,
+                **throughput_cells(row, ".3f", key="gain"),
                 **fairness_cells(row, ".3f"),
                 "parameters": row["parameters"],
                 "ms per channel": f"{1e3 * row['seconds_per_channel']:.3f}",
@@ -181,6 +185,7 @@ class Evaluation:
         notes = [
             f'Rates are in bit/s/Hz. The gain is over "{self.label(self.classic)}", with 95% '
             "intervals on paired differences.",
+            f"The throughput is what a {self.scorer.modem} modem with linear receivers delivers.",
             "Times include one evaluation of the rate.",
             "Iterations to match are those of one run, without further starts or a stream search.",
         ]
@@ -197,7 +202,7 @@ class Evaluation:
                 "All are scored on the true channel, and see what the model sees unless noted."
             )
         if not self.scorer.by_sum_rate:
-            own = describe(self.scorer.batches[0].link.utility)
+            own = describe_objective(self.scorer.batches[0].link)
             notes.append(f"The objective is {self.objective_name}; the iterations maximise {own}.")
         return "\n\n".join([format_rows(lines), format_rows(matches), "\n".join(notes)])
 
@@ -215,7 +220,10 @@ class Evaluation:
         added += f" {gain(self.learned, own)}"
         if own is not self.classic:
             added += f" (the algorithm adds {gain(own, self.classic)})"
-        value = f"{value} bit/s/Hz" if self.scorer.by_sum_rate else f"an objective of {value}"
+        if self.scorer.by_throughput:
+            value = f"a {self.objective_name} of {value} bit/s/Hz"
+        else:
+            value = f"{value} bit/s/Hz" if self.scorer.by_sum_rate else f"an objective of {value}"
         if self.best and self.scorer.objective is None:
             ceiling = "the rate with exact knowledge" if self.imperfect else "the best known rate"
             value += f" ({self.scorer.share(self.learned, self.best):.2%} of {ceiling})"

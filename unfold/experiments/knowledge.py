@@ -7,6 +7,7 @@ from unfold.channels import Batch, error_as_noise
 from unfold.channels.batch import as_band
 from unfold.channels.observation import mean_power
 from unfold.downlink import Downlink, Link, Uncertain, Wideband
+from unfold.modem import Modem
 from unfold.priors import MixturePrior
 from unfold.priors.beliefs import unfiltered_belief
 from unfold.utilities import RateFunction
@@ -21,6 +22,7 @@ class Posing(NamedTuple):
     utility: RateFunction | None = None
     draws: int | None = None  # of a belief, which takes the place of the estimate
     prior: MixturePrior | None = None
+    modem: Modem | None = None
 
     @property
     def shared(self) -> bool:
@@ -30,6 +32,8 @@ class Posing(NamedTuple):
     def __call__(self, batch: Batch, seed: int = 0) -> Batch:
         if self.utility is not None:
             batch = batch.with_links(lambda link: link.with_utility(self.utility))
+        if self.modem is not None:
+            batch = batch.with_links(lambda link: link.with_modem(self.modem))
         group = self.group
         posed = batch.with_links(lambda link: as_band(link, group)) if group else batch
         if not self.draws:
@@ -44,7 +48,7 @@ class Posing(NamedTuple):
 
 
 def paired(estimate: Link, truth: Link) -> Batch:
-    """A loader's pair. A band or a utility of either holds for both."""
+    """A loader's pair. A band, a utility or a modem of either holds for both."""
     if isinstance(truth, Uncertain):
         raise TypeError(
             "a belief's own draws cannot score a precoder; let the loader yield (belief, truth)"
@@ -60,6 +64,8 @@ def paired(estimate: Link, truth: Link) -> Batch:
         )
     if (utility := truth.utility or estimate.utility) is not None:
         estimate, truth = estimate.with_utility(utility), truth.with_utility(utility)
+    if (modem := truth.modem or estimate.modem) is not None:
+        estimate, truth = estimate.with_modem(modem), truth.with_modem(modem)
     return Batch(truth, estimate)
 
 

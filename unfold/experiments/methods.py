@@ -5,7 +5,7 @@ import os
 import pkgutil
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -81,6 +81,12 @@ class Method:
 
     def label(self, per_antenna: bool) -> str:
         return "normalised " * (per_antenna and not self.per_antenna) + self.name + self.note
+
+    def labelled_for(self, link: Link) -> "Method":
+        """The method; or for a closed form beside a modem, a copy that says it ignores that."""
+        if link.modem is None or self.name.partition(":")[0] not in LINEAR:
+            return self
+        return replace(self, note=f"{self.note} (ignores the modem)")
 
     @torch.no_grad()
     def run(
@@ -174,7 +180,7 @@ class BestKnown(Method):
     def choose(link: Link, found: list[Solution]) -> Solution:
         one, other = found[0], found[-1]
         values = (
-            x.rate if link.utility is None else link.equivalent_rate(x.precoder)
+            x.rate if link.maximises_sum_rate else link.equivalent_rate(x.precoder)
             for x in (one, other)
         )
         first = torch.ge(*values)
@@ -199,6 +205,8 @@ class Ceiling(Method):
     ) -> Solution:
         if link.utility is not None:
             raise ValueError("capacity bounds the sum rate alone; leave it out, or the utility")
+        if link.modem is not None:
+            raise ValueError("capacity knows nothing of a modem; leave it out, or the modem")
         if per_antenna and not link.transmitters:
             link = changed(link, power=link.antenna_power.sum(-1))
         check_rate(rate := self.rule(link), self.name)

@@ -132,6 +132,8 @@ def controls_per_layer(test: Evaluation, title: str) -> Figure | None:
 
 
 def _axis(test: Evaluation) -> str:
+    if test.scorer.by_throughput:
+        return f"Mean {test.objective_name} (bit/s/Hz)"
     return "Mean sum rate (bit/s/Hz)" if test.scorer.by_sum_rate else "Mean objective"
 
 

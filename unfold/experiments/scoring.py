@@ -10,6 +10,7 @@ import scipy.special
 import torch
 from torch import Tensor, nn
 
+from unfold import modem, utilities
 from unfold.channels import Batch
 from unfold.downlink import Downlink, Link
 from unfold.experiments.methods import BestKnown, Method, check_rate
@@ -29,10 +30,11 @@ Objective = Callable[[Link, Tensor], Tensor]
 class Score(NamedTuple):
     """One method on all samples. Each field has one axis, that of the samples unless noted."""
 
-    objective: Tensor  # in double precision, as are the next four
+    objective: Tensor  # in double precision, as are the next five
     rate: Tensor  # the weighted sum rate
+    throughput: Tensor  # the same sum of what the `reported_modem` delivers
     equivalent_rate: Tensor  # which ranks as the link's utility does, but allows ratios
-    weakest_rate: Tensor
+    weakest_rate: Tensor  # this and the next are of the throughputs, if the link has a modem
     jain_index: Tensor
     user_rates: Tensor  # of every user of every sample
     iterations: Tensor
@@ -65,7 +67,11 @@ class Scorer:
         sizes = torch.tensor([shape[1:].numel() for shape in shapes for _ in range(shape[0])])
         self.draws = (torch.arange(len(sizes)) if draws is None else draws).repeat_interleave(sizes)
         self.objective = objective
-        self.by_sum_rate = objective is None and batches[0].link.utility is None
+        first = batches[0].link
+        self.by_sum_rate = objective is None and first.maximises_sum_rate
+        self.by_throughput = objective is None and first.utility is None and not self.by_sum_rate
+        self.modem = modem.describe(reported_modem(first))
+        self.objective_name = describe_objective(first, objective)
         self._scores: dict[tuple, Score] = {}
         self._classic_part = BestKnown.parts(batches[0].link, per_antenna)[0].name
         self._kept: dict[tuple, list[tuple[Solution, float]]] = {}
@@ -84,9 +90,11 @@ class Scorer:
     def mean(self, method: Method) -> float:
         return self.of(method).objective.mean().item()
 
-    def difference(self, method: Method, reference: Method) -> tuple[float, float]:
+    def difference(
+        self, method: Method, reference: Method, field: str = "objective"
+    ) -> tuple[float, float]:
         """The mean of the paired differences, and half its 95% interval."""
-        gain = self.of(method).objective - self.of(reference).objective
+        gain = getattr(self.of(method), field) - getattr(self.of(reference), field)
         return gain.mean().item(), half_width(gain, self.draws)
 
     def share(self, method: Method, best: Method) -> float:
@@ -98,16 +106,20 @@ class Scorer:
         """What every table says of a method. It leads with the objective, unless that is `rate`."""
         score, (gain, width) = self.of(method), self.difference(method, reference)
         row: Row = {"method": method.label(self.per_antenna)}
-        for name in ("rate",) if self.by_sum_rate else ("objective", "rate"):
+        for name in ("objective", "rate", "throughput")[self.by_sum_rate :]:
             values = getattr(score, name)
             row |= {name: values.mean().item(), f"{name}_ci95": half_width(values, self.draws)}
         if not self.by_sum_rate:
             row |= {name: getattr(score, name).mean().item() for name in FAIRNESS}
+        lead, lead_width = self.difference(method, reference, "throughput")
         weights = method.rule.parameters() if isinstance(method.rule, nn.Module) else ()
         return row | {
             "reference": reference.label(self.per_antenna),
             "difference": gain,
             "difference_ci95": width,
+            "throughput_difference": lead,
+            "throughput_difference_ci95": lead_width,
+            "modem": self.modem,
             "iterations": score.iterations.double().mean().item(),
             "unconverged": int((~score.converged).sum()) if method.tests_convergence else None,
             "samples": len(score.rate),
@@ -176,7 +188,8 @@ class Scorer:
     @torch.no_grad()
     def _score(self, method: Method, truth: Link, found: Solution, spent: float) -> Score:
         none = found.rate.new_empty(0)
-        values = [found.rate] * 3 + [found.rate * math.nan] * 2 + [none]
+        rate, unknown = found.rate, found.rate * math.nan
+        values = [rate, rate, unknown, rate, unknown, unknown, none]
         if method.precodes:
             values = measures(truth, found.precoder, self.objective)
         elif self.objective is not None:
@@ -223,23 +236,68 @@ def evaluate(objective: Objective | None, link: Link, precoder: Tensor) -> Tenso
     return value
 
 
+def reported_modem(link: Link) -> modem.Modem:
+    """The link's own, or else 256-QAM, so that every table shows what a gain is worth in 5G."""
+    return link.modem or modem.Modem(qam=256)
+
+
+def sum_throughput(link: Link, precoder: Tensor) -> Tensor:
+    """The weighted sum `[...]` of what the `reported_modem` delivers."""
+    return (link.weights * link.delivered(reported_modem(link), precoder)).sum(-1)
+
+
+def describe_objective(link: Link, objective: Objective | None = None) -> str:
+    name = utilities.describe(objective or link.utility)  # type: ignore[arg-type]
+    if objective is not None or link.modem is None:
+        return name
+    return (
+        f"{name} of the " * (link.utility is not None) + f"{modem.describe(link.modem)} throughput"
+    )
+
+
 def measures(link: Link, precoder: Tensor, objective: Objective | None = None) -> list[Tensor]:
-    """The first six fields of a `Score`. Users whom a utility leaves out count for none."""
+    """The first seven fields of a `Score`. Users whom a utility leaves out count for none."""
     rates, counted = link.rates(precoder), link.utility_weights() > 0
     flat = isinstance(link, Downlink)  # a band's weights may vary over it
     value = rate = equivalent = (link.weights * rates).sum(-1) if flat else link.sum_rate(precoder)
-    if link.utility is not None or objective is not None:
+    if not link.maximises_sum_rate or objective is not None:
         value, equivalent = evaluate(objective, link, precoder), link.equivalent_rate(precoder)
-    live = rates.double() * counted
+    delivered = link.delivered(reported_modem(link), precoder)
+    each = rates if link.modem is None else delivered
+    live = each.double() * counted
     jain = live.sum(-1).square() / or_one(counted.sum(-1) * live.square().sum(-1))
-    weakest = rates.where(counted, math.inf).amin(-1).nan_to_num(posinf=0)
-    return [value, rate, equivalent, weakest, jain, rates]
+    weakest = each.where(counted, math.inf).amin(-1).nan_to_num(posinf=0)
+    return [value, rate, (link.weights * delivered).sum(-1), equivalent, weakest, jain, rates]
+
+
+def leads_with_throughput(row: Row) -> bool:
+    return "objective" in row and "utility" not in row
 
 
 def leading_cells(row: Row, form: str, interval: bool = False) -> Row:
-    """The first column of a printed table: the objective, or else the sum rate."""
+    """The first column of a printed table: what the methods are judged by."""
+    if leads_with_throughput(row):
+        return {f"{row['modem']} throughput": _cell(row, "throughput", form, interval)}
     key, heading = ("objective",) * 2 if "objective" in row else ("rate", "sum rate")
-    return {heading: with_interval(row[key], row[f"{key}_ci95"] if interval else math.nan, form)}
+    return {heading: _cell(row, key, form, interval)}
+
+
+def throughput_cells(row: Row, form: str, interval: bool = False, key: str = "difference") -> Row:
+    """The throughput and its paired difference, unless the table leads with them."""
+    if leads_with_throughput(row):
+        return {}
+    gain, width = row[f"throughput_{key}"], row[f"throughput_{key}_ci95"]
+    cells = (
+        _cell(row, "throughput", form, interval),
+        with_interval(gain, width, f"+{form}", row["throughput"]),
+    )
+    headings = f"{row['modem']} throughput", f"its {key}"
+    known = (not math.isnan(value) for value in (row["throughput"], gain))  # unlike capacity's
+    return {h: cell if ok else None for h, cell, ok in zip(headings, cells, known, strict=True)}
+
+
+def _cell(row: Row, key: str, form: str, interval: bool) -> str:
+    return with_interval(row[key], row[f"{key}_ci95"] if interval else math.nan, form)
 
 
 def difference_cell(row: Row, form: str, key: str = "difference") -> str:

@@ -19,7 +19,7 @@ from unfold.learning import transfer
 from unfold.learning.controller import controller_path
 from unfold.solvers import Solver
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 KEY = "unfold"
 """The entry of a model file, or of a training checkpoint, that describes the solver."""
 

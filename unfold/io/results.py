@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfold.io.atomic import atomic_path
 
-FORMAT_VERSION = 3  # Each format only adds entries; docs/command-line.md lists them.
+FORMAT_VERSION = 4  # Each format only adds entries; docs/command-line.md lists them.
 _MAT_BYTES = 2**31 - 1024  # MATLAB's limit on a variable in this format, less its header.
 
 

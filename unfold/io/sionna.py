@@ -9,10 +9,11 @@ from torch import Tensor
 from unfold.channels import serve
 from unfold.channels.observation import is_used
 from unfold.downlink import Downlink, Wideband, checks
+from unfold.io.link_adaptation import coded_throughput
 from unfold.numerics import tracing
 from unfold.numerics.linalg import eigh
 
-__all__ = ["from_sionna", "to_sionna"]
+__all__ = ["coded_throughput", "from_sionna", "to_sionna"]
 
 _MOST_SINGLE_SINR = 1e6  # Sionna takes 1 / d - 1, which single precision rounds to zero at 1e7
 

@@ -79,8 +79,14 @@ class Dashboard:
             "classic iterations to match": math.inf if count is None else count,
         }
         if not test.scorer.by_sum_rate:
-            final = {name.replace("rate", "objective"): value for name, value in final.items()}
+            word = "throughput" if test.scorer.by_throughput else "objective"
+            final = {name.replace("rate", word): value for name, value in final.items()}
             final["learned rate"] = test.scorer.of(test.learned).rate.mean().item()
+        for name, method in (
+            ("learned {}", test.learned),
+            ("classic {} at equal depth", test.classic),
+        ):
+            final[name.format("throughput")] = test.scorer.of(method).throughput.mean().item()
         tagged = {f"3 final/{name}": value for name, value in final.items()}
         for tag, value in tagged.items():
             for step in sorted(
@@ -112,6 +118,8 @@ class Dashboard:
 def _quantity(lineup: Evaluation) -> str:
     if lineup.scorer.by_sum_rate:
         return "sum rate (bit per s per Hz)"
+    if lineup.scorer.by_throughput:
+        return f"{lineup.objective_name} (bit per s per Hz)"
     return f"objective ({lineup.objective_name})"
 
 

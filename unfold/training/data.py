@@ -19,6 +19,9 @@ from unfold.downlink import Downlink, Link, Uncertain, checks
 from unfold.experiments.knowledge import DRAWS, Posing, paired
 from unfold.experiments.limits import check_beliefs, check_samples
 from unfold.io import models
+from unfold.modem import Modem
+from unfold.modem import describe as describe_modem
+from unfold.modem import parse as parse_modem
 from unfold.priors import MixturePrior
 from unfold.training.channel_file import ChannelFile, SplitFile
 
@@ -49,6 +52,7 @@ class Channels(LightningDataModule):
         draws: give the precoder a belief of this many draws, rather than the estimate.
         prior: for those draws, a saved `MixturePrior`, or how many Gaussians to fit to training
             channels.
+        modem: 256qam or 64qam; its throughput then takes the place of the rate.
     """
 
     def __init__(
@@ -66,6 +70,7 @@ class Channels(LightningDataModule):
         utility: str | Callable[[Tensor], Tensor] | None = None,
         draws: int | None = None,
         prior: int | str | None = None,
+        modem: str | Modem | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(scenario, Scenario) or not isinstance(file, ChannelFile):
@@ -99,7 +104,8 @@ class Channels(LightningDataModule):
         elif group and not scenario.subcarriers:
             raise ValueError("data.group needs a band; set data.scenario.subcarriers, or a file")
         utility = utilities.parse(utility) if isinstance(utility, str) else utility
-        self.posing = Posing(group, utility, draws or (DRAWS if prior else None))
+        modem = parse_modem(modem) if isinstance(modem, str) else modem
+        self.posing = Posing(group, utility, draws or (DRAWS if prior else None), modem=modem)
         first = self._raw("train", 0, 0, 1)
         if first.estimate is not first.link:
             self._check_memory(first, bool(prior))
@@ -183,9 +189,9 @@ class Channels(LightningDataModule):
         level = f"noise {source.noise}"
         if source.noise is None:
             level = " to ".join(f"{snr:g}" for snr in np.ravel(source.snr_db or 0)) + " dB"
-        group, _, draws, prior = self.posing
+        group, _, draws, prior, modem = self.posing
         level += f", groups of {group}" * bool(group) + f", {draws} draws" * bool(draws)
-        level += " from a learned prior" * bool(prior)
+        level += " from a learned prior" * bool(prior) + f", {describe_modem(modem)}" * bool(modem)
         if self.file.path is not None:
             return f"{self.file.path}, {level}"
         standard = [self.scenario.standard] if self.scenario.standard else []

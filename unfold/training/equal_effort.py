@@ -54,6 +54,7 @@ def train(learner: Learner, setting: Setting, steps: int | None, device: torch.d
             training_seed=0,
             group=setting.group,
             utility=setting.utility,
+            modem=setting.modem,
         )
         trainer = Trainer(
             accelerator=device.type,

@@ -55,7 +55,7 @@ class Exploration(Callback):
         pulls: list[Controls] = [{} for _ in trials]
 
         def relative(_: nn.Module, __: tuple, precoder: Tensor) -> None:
-            rate = or_one(link.sum_rate(precoder.detach().reshape(-1, *precoder.shape[-2:])))
+            rate = or_one(_value(link, precoder.detach().reshape(-1, *precoder.shape[-2:])))
             lead = (moved / rate - 1).relu() - (moved_back / rate - 1).relu()
             lead = lead[:, None] / self.layers**0.5
             for pull, trial in zip(pulls, trials, strict=True):
@@ -110,7 +110,7 @@ class Exploration(Callback):
 
         twice = torch.arange(len(link), device=link.channel.device).repeat(2)
         with controller.register_forward_hook(move):
-            return link[twice].sum_rate(solver(estimate[twice])).view(2, -1)
+            return _value(link[twice], solver(estimate[twice])).view(2, -1)
 
     def _clipped(self, controls: Controls, link: Downlink, pulls: Controls) -> Controls:
         """The same controls, whose gradient is clipped per channel, and then has `pulls` added."""
@@ -126,6 +126,11 @@ class Exploration(Callback):
 
         joined.register_hook(adjust)
         return dict(zip(controls, joined.split(widths, 1), strict=True))
+
+
+def _value(link: Downlink, precoder: Tensor) -> Tensor:
+    """The weighted sum of the rates, or with a modem of the throughputs."""
+    return link.with_utility(None).objective(precoder)
 
 
 def _draw_trials(link: Downlink, layers: int, step: int) -> list[Controls]:

@@ -26,6 +26,7 @@ from unfold.training import dashboard
 from unfold.training.data import Channels, as_batch, moved
 
 _NO_CHANNELS = "Report has no channels to test on; pass Report(test=loader)"
+_RESULTS_VERSION = 2  # format 1 has no throughput
 _MONITORS = ("validation_objective", "validation_rate")
 
 
@@ -139,7 +140,7 @@ class Report(Callback):
         write_text(folder / "report.md", self.text)
         if prior := getattr(getattr(trainer.datamodule, "posing", None), "prior", None):  # type: ignore[attr-defined]
             models.save(prior, folder / "prior.pt")  # without which the model cannot be used
-        write_csv(folder / "results.csv", test.rows())
+        write_csv(folder / "results.csv", test.rows(), _RESULTS_VERSION)
         write_csv(folder / "curves.csv", test.curve_rows())
         writer, step = self._dashboard.writer(), trainer.global_step
         writer.add_text("test results", self.text, step)

@@ -11,6 +11,7 @@ from lightning.pytorch.callbacks import StochasticWeightAveraging
 from lightning.pytorch.plugins import MixedPrecision
 from torch import Tensor, nn
 
+from unfold import modem
 from unfold.channels import Batch
 from unfold.downlink import Link, Uncertain
 from unfold.experiments.lineup import classic_name
@@ -57,7 +58,7 @@ class Task(LightningModule):
             for the whole of a module that has none (0.003).
         network_learning_rate: the same for all parameters but those scalars (0.003).
         objective: a differentiable function of the link and the precoder, with a value for each
-            sample; on the command line, its path. Default: the link's utility, or its sum rate.
+            sample; on the command line, its path. Default: the link's `objective`.
     """
 
     log = torch.compiler.disable(LightningModule.log)  # which `torch.compile(task)` fails to trace
@@ -159,7 +160,7 @@ class Task(LightningModule):
         else:
             values = torch.stack([evaluate(self.objective, link, each) for each in layers])
         rate, count = values[-1], values[-1].numel()
-        if self.own_objective is not None or link.utility is not None:
+        if self.own_objective is not None or not link.maximises_sum_rate:
             self.log("training_objective", rate.mean(), batch_size=count)
             rate = link.sum_rate(layers[-1].detach())
         # Not for the progress bar, which would fetch it from the device at every step.
@@ -186,7 +187,7 @@ class Task(LightningModule):
         if self.trainer.sanity_checking:  # the untrained model may stay the best
             self._note(link, estimate)
         rate = value = link.noise.new_zeros(1)
-        plain = self.own_objective is None and link.utility is None
+        plain = self.own_objective is None and link.maximises_sum_rate
         if count := link.batch_shape.numel():  # a process's share of a small batch may be empty
             precoder = self(estimate)
             link.budget(is_per_antenna(self.solver)).check(precoder, self._name)
@@ -203,6 +204,7 @@ class Task(LightningModule):
         self._trained_for = {
             "objective": describe(self.own_objective or link.utility),  # type: ignore[arg-type]
             "draws": estimate.draws if isinstance(estimate, Uncertain) else None,
+            "modem": link.modem and modem.describe(link.modem),
         }
 
     @torch.no_grad()
@@ -215,7 +217,7 @@ class Task(LightningModule):
             equal_depth, long_run = (link.objective(ascent(link)) for ascent in plain)
         else:
             classic = SOLVERS[classic_name(model)]()
-            truth = None if link.utility is None else link
+            truth = None if link.maximises_sum_rate else link
             curve = classic.rate_curve(
                 link, iterations=_GAP_ITERATIONS, accelerate=True, truth=truth
             )

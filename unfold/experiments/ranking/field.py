@@ -19,6 +19,7 @@ from unfold.experiments.methods import (
     solver_name,
 )
 from unfold.io import models
+from unfold.modem import parse as parse_modem
 from unfold.solvers import Solver
 
 LAYERS, _SUBCARRIERS = DEFAULT_DEPTH, 16
@@ -32,10 +33,11 @@ class Setting(NamedTuple):
     samples: int = 128  # that score a method; a quarter of them time it
     group: int | None = None
     utility: str | None = None
+    modem: str | None = None
 
-    def varied(self, group: int | None, utility: str | None) -> "Setting":
-        """The same setting under a utility, or on a band, of which fewer samples are taken."""
-        setting = self._replace(utility=None if utility == "sum-rate" else utility)
+    def varied(self, group: int | None, utility: str | None, modem: str | None = None) -> "Setting":
+        """The same setting under a utility or a modem; or on a band, with fewer samples."""
+        setting = self._replace(utility=None if utility == "sum-rate" else utility, modem=modem)
         if group is None:
             return setting
         band = replace(self.scenario, subcarriers=max(_SUBCARRIERS, group))
@@ -44,11 +46,15 @@ class Setting(NamedTuple):
 
     @property
     def posing(self) -> Posing:
-        return Posing(self.group, utilities.parse(self.utility or "sum-rate"))
+        utility, modem = (
+            utilities.parse(self.utility or "sum-rate"),
+            parse_modem(self.modem or "none"),
+        )
+        return Posing(self.group, utility, modem=modem)
 
     @property
     def plain(self) -> bool:
-        return self.group is None and self.utility is None
+        return self.group is None and self.utility is None and self.modem is None
 
 
 _RAYLEIGH: dict[str, Any] = {"model": "rayleigh", "noise": 1.0}

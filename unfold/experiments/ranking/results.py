@@ -28,7 +28,7 @@ from unfold.experiments.timing import median_seconds
 from unfold.io import models
 from unfold.solvers import Solver, fused
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _TRAINING = ("training_seconds", "training_steps", "levelled_off")
 
 Train = Callable[[Learner, Setting, int | None], Trained]
@@ -71,7 +71,7 @@ class Ranking:
                 )
             except (ValueError, RuntimeError) as error:
                 learns = isinstance(entrant, Learner)
-                # Not every rival serves a band or a utility.
+                # Not every rival serves a band, a utility or a modem.
                 refusal = isinstance(error, ValueError) and not self.setting.plain
                 if not refusal and entrant not in entrants[: len(own)]:
                     raise
@@ -82,7 +82,10 @@ class Ranking:
 
     def _field(self) -> Iterator[_Entry | Learner]:
         further = further_rows(self.batch, self.setting.per_antenna)
-        yield from (_Entry(method, "") for method in (*field.classics(self.setting), *further))
+        yield from (
+            _Entry(method.labelled_for(self.batch.link), "")
+            for method in (*field.classics(self.setting), *further)
+        )
         yield from field.learners(self.setting)
         for name, method in field.shipped(self.setting).items():
             yield _Entry(method, _digest(models.shipped()[name]))
@@ -182,12 +185,15 @@ class Ranking:
 
 
 def _upgraded(content: dict[str, Any], kind: str) -> dict[str, Any]:
-    """A training of format 1 still holds. Its rates and times are of other code, and run anew.
+    """A training of an earlier format still holds, and so does a time of format 2.
 
+    Their rates lack the throughput, and are scored anew.
     A scenario's later keys had their defaults before they could be set.
     """
     scenario = json.loads(json.dumps(vars(Scenario()))) | content["key"]["scenario"]
     key = content["key"] | {"scenario": scenario}
+    if key["format_version"] == 2 and kind != "rates":
+        key |= {"format_version": FORMAT_VERSION}
     if key["format_version"] != 1 or kind != "training":
         return content | {"key": key}
     (digest, seconds), steps = content["result"], key["given"][3]
@@ -196,7 +202,7 @@ def _upgraded(content: dict[str, Any], kind: str) -> dict[str, Any]:
 
 
 def setting_folder(root: Path, name: str, setting: Setting) -> Path:
-    parts = name, setting.group and f"group{setting.group}", setting.utility
+    parts = name, setting.group and f"group{setting.group}", setting.utility, setting.modem
     return root / _slug("-".join(part for part in parts if part))
 
 

@@ -12,7 +12,12 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 
 from unfold.experiments.output import Row, format_rows, literal
 from unfold.experiments.ranking.field import SETTINGS
-from unfold.experiments.scoring import difference_cell, fairness_cells, leading_cells
+from unfold.experiments.scoring import (
+    difference_cell,
+    fairness_cells,
+    leading_cells,
+    throughput_cells,
+)
 
 _COLOURS = {
     "uplink": "tab:red",
@@ -64,6 +69,7 @@ def _line(row: Row) -> Row:
         **leading_cells(row, ".3f"),
         "minus best known": None if row["method"] == "best known" else difference_cell(row, "+.3f"),
         "share (%)": f"{100 * row['share']:.2f}",
+        **throughput_cells(row, ".3f"),
         **fairness_cells(row, ".3f"),
         "parameters": row["parameters"],
         "training (s)": digits(row["training_seconds"]),
