@@ -1,4 +1,4 @@
-# Six layers that maximise what a 256-QAM modem delivers, with one precoder for four resource blocks.
+# Six layers that maximise what a 256-QAM modem delivers, on bands in groups of four.
 model:
   solver:
     class_path: unfold.RWMMSE

@@ -82,7 +82,7 @@ def test_results_of_format_1_stay_the_same(suffix):
     sample = open_result(SAMPLES / f"result{suffix}")
     assert main(f"{SOLVE} --method zf --out r{suffix}".split()) == 0
     fresh = open_result(Path(f"r{suffix}"))
-    assert (sample.pop("format_version"), fresh["format_version"]) == (1, 3)
+    assert (sample.pop("format_version"), fresh["format_version"]) == (1, 4)
     assert "allow_pickle" not in fresh
     assert sample.pop("settings").keys() <= fresh["settings"].keys()
     for name in (name for name in sample if not name.startswith("__")):
@@ -94,13 +94,14 @@ def test_results_of_format_1_stay_the_same(suffix):
     [
         (2, "--axes sample,user,rx,bs=2*tx --power 1,2 --serving 0,1,0"),
         (3, "--axes sample,subcarrier,user,tx --group 2 --utility max-min"),
+        (4, "--modem gap_db=1,cap=4"),
     ],
 )
 def test_results_of_later_formats_stay_the_same(version, options):
     sample = open_result(SAMPLES / f"result_v{version}.npz")
     fresh = solve(f"{options} --method mrt")
-    assert sample.keys() == fresh.keys()
-    assert (sample.pop("format_version"), fresh["format_version"]) == (version, 3)
+    assert sample.keys() | {"throughput", "user_throughputs"} == fresh.keys()
+    assert (sample.pop("format_version"), fresh["format_version"]) == (version, 4)
     assert sample.pop("settings").keys() <= fresh["settings"].keys()
     for name in sample:
         np.testing.assert_allclose(fresh[name], sample[name], atol=1e-9, strict=True)

@@ -150,6 +150,7 @@ def test_outputs_and_overwriting(capsys):
         (1, "result_compare", ""),
         (2, "result_compare_v2", "--scenario transmitters=2"),
         (3, "result_compare_v3", "--sweep power=10 --utility max-min"),
+        (4, "result_compare_v4", "--modem 256qam"),
     ],
 )
 def test_tables_keep_the_columns_of_each_format(version, name, options):
@@ -158,8 +159,8 @@ def test_tables_keep_the_columns_of_each_format(version, name, options):
     assert len(sample) == 2
     for row in sample:
         new = fresh[10, row["method"]]
-        assert row.keys() == new.keys()
-        assert (row["format_version"], new["format_version"]) == (str(version), "3")
+        assert row.keys() <= new.keys() and (version < 4 or row.keys() == new.keys())
+        assert (row["format_version"], new["format_version"]) == (str(version), "4")
 
 
 def test_capacity_is_a_ceiling_on_the_true_channel():

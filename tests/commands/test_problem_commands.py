@@ -280,4 +280,6 @@ def test_an_objective_of_the_wrong_shape_is_refused():
 def test_a_runs_tables_keep_their_columns():
     train("--data.utility=proportional-fair")
     for name in ("results.csv", "curves.csv"):
-        assert read(ROOT / "tests/samples/run_v3" / name)[0].keys() == read(RUN / name)[0].keys()
+        assert read(ROOT / "tests/samples/run_v3" / name)[0].keys() <= read(RUN / name)[0].keys()
+    sample = read(ROOT / "tests/samples/run_v4/results.csv")[0]
+    assert sample.keys() | {"utility"} == read(RUN / "results.csv")[0].keys()

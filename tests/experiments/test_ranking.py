@@ -179,7 +179,7 @@ def test_summary_joins_a_methods_budgets_but_not_two_algorithms():
     assert lines == ["|pgd:6|100.00|50.00|", "|dual-papc:6|-|33.33|", "|papc:6|-|25.00|"]
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_folder_of_each_format_keeps_its_models_and_columns(version, trained, monkeypatch):
     shutil.copytree(ROOT / f"tests/samples/ranking_v{version}", "out")
     with open("out/ranking.csv", encoding="utf-8") as file:

@@ -113,7 +113,9 @@ def test_it_equals_the_outside_measure(group, transmitters):
     link = unfold.Downlink(channel, 1.0, transmitters=transmitters)
     link = unfold.Wideband(link, group) if group else link.flatten()
     precoder = unfold.RWMMSE(2)(link)
-    given = (channel, link.expand(precoder)) if group else (link.channel[:, None], precoder[:, None])
+    given = (
+        (channel, link.expand(precoder)) if group else (link.channel[:, None], precoder[:, None])
+    )
     right = runpy.run_path(str(path))["throughput"](*given)
     assert_close(coded_throughput(link, precoder).sum(-1).float(), right, rtol=1e-4, atol=0)
 

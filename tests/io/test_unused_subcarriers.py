@@ -29,7 +29,9 @@ def band_of(channel, group, **options):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("network", [{}, {"transmitters": 2}, {"transmitters": 2, "serving": [0, 1]}])
+@pytest.mark.parametrize(
+    "network", [{}, {"transmitters": 2}, {"transmitters": 2, "serving": [0, 1]}]
+)
 def test_closed_forms_send_nothing_on_an_unused_subcarrier(form, network):
     channel = without(0, 5).requires_grad_()
     link, used = unfold.Downlink(channel, 0.1, **network), [1, 2, 3, 4, 6, 7]

@@ -106,8 +106,8 @@ def test_a_run_learns_and_reports_what_its_checkpoint_does(capsys):
         "learned, 2 layers": unfold.load(folder / "best.ckpt"),
     }
     assert_rows(output, {row: net(LINK) for row, net in nets.items()})
-    assert [table(output, 5)[row] for row in ("start", "learned, 2 layers")] == ["0", "8"]
-    assert all(float(table(output, 6)[row]) > 0 for row in nets)
+    assert [table(output, 7)[row] for row in ("start", "learned, 2 layers")] == ["0", "8"]
+    assert all(float(table(output, 8)[row]) > 0 for row in nets)
 
     assert {file.parent.name for file in folder.rglob("events.*")} == RUNS
     curve = scalars(folder, "1 validation/sum rate (bit per s per Hz)")
@@ -272,10 +272,7 @@ def test_a_run_of_each_format_resumes_with_its_next_batch(version, monkeypatch, 
     monkeypatch.setattr(Task, "training_step", lambda *given: seen.append(given) or step(*given))
     main(["--resume=old", f"--trainer.max_steps={done + 2}", "--data.num_workers=1"])
     new, (task, batch, _) = torch.load("old/last.ckpt"), seen[0]
-    assert (old["unfold"]["format_version"], new["unfold"]["format_version"]) == (
-        min(version, 3),
-        3,
-    )
+    assert (old["unfold"]["format_version"], new["unfold"]["format_version"]) == (version, 4)
     assert task.loss == ("rising" if version == 4 else "last")
     assert new["global_step"] == done + 2
     assert_close(batch.link.channel, task.trainer.datamodule.training_batch(done, 0).link.channel)

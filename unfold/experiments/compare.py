@@ -101,8 +101,8 @@ def table(rows: Sequence[Row], swept: Sequence[str]) -> list[Row]:
             "difference": "reference"
             if row["method"] == row["reference"]
             else difference_cell(row, "+.4f"),
-            **throughput_cells(row, ".4f", interval=True),
             **fairness_cells(row, ".4f"),
+            **throughput_cells(row, ".4f", interval=True),
             "iterations": f"{row['iterations']:.1f}",
             "not converged": "" if row["unconverged"] is None else row["unconverged"],
         }

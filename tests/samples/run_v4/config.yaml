@@ -52,7 +52,7 @@ data:
     delay_ms: null
     carrier_ghz: 3.5
     pilots: null
-    spec_version: '19.2'
+    spec_version: 19.2
   file:
     path: null
     axes: null
@@ -73,6 +73,7 @@ data:
     estimate_variable: null
     error_variance: null
     error_db: null
+    unused: null
   batch_size: 8
   batch_entries: null
   validation_size: 4
@@ -84,6 +85,7 @@ data:
   utility: null
   draws: null
   prior: null
+  modem: 256qam
 trainer:
   accelerator: cpu
   strategy: auto

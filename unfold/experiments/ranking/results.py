@@ -62,7 +62,13 @@ class Ranking:
     def rows(self, own: Sequence[Method | Learner]) -> list[Row]:
         """A row for each method, best first. `own` are the user's, which always run anew."""
         self._score(_Entry(BestKnown(), ""))
-        entrants = [*(_Entry(x, None) if isinstance(x, Method) else x for x in own), *self._field()]
+        entrants = [
+            *(
+                _Entry(x.labelled_for(self.batch.link), None) if isinstance(x, Method) else x
+                for x in own
+            ),
+            *self._field(),
+        ]
         rows = []
         for entrant in tqdm(entrants, self.name, unit="method", leave=False):
             try:

@@ -69,8 +69,8 @@ def _line(row: Row) -> Row:
         **leading_cells(row, ".3f"),
         "minus best known": None if row["method"] == "best known" else difference_cell(row, "+.3f"),
         "share (%)": f"{100 * row['share']:.2f}",
-        **throughput_cells(row, ".3f"),
         **fairness_cells(row, ".3f"),
+        **throughput_cells(row, ".3f"),
         "parameters": row["parameters"],
         "training (s)": digits(row["training_seconds"]),
         "steps": row["training_steps"]
