@@ -230,7 +230,7 @@ def _first_phases(precoder: Tensor, chains: int) -> Tensor:
     antennas, streams = precoder.shape[1:]
     precoder = precoder * or_one(energy(precoder, 1) / antennas).rsqrt()
     if chains < streams:  # from each user in turn, where they have equally many
-        precoder = precoder[..., [index * streams // chains for index in range(chains)]]
+        precoder = precoder[..., torch.arange(chains, device=precoder.device) * streams // chains]
     phases = _phase(precoder)
     missed = precoder - phases * inner(phases, precoder, 1)[:, None] / antennas
     # Zero or equal columns must not become equal chains.

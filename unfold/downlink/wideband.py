@@ -16,7 +16,7 @@ from unfold.downlink.link import Downlink
 from unfold.modem import Modem
 from unfold.numerics import tracing
 from unfold.numerics.eigenmodes import strongest_modes
-from unfold.numerics.linalg import or_one, row_factor
+from unfold.numerics.linalg import or_one, row_factor, safe_sqrt
 
 MAX_SUBCARRIERS = 2**16
 MAX_ENTRIES = 2**30  # of one sample's received signals or channels, which no chunk can divide
@@ -219,7 +219,7 @@ class Wideband(Link):
         parts = parts / parts.sum(-1, keepdim=True)
         noise = (self.grouped(self.noise) * parts[..., None]).sum(-2)
         scale = noise[..., None, :] / self.grouped(self.noise) * parts[..., None]
-        rows = self.grouped(self.channel).to(torch.complex128) * scale.sqrt()[..., None, None]
+        rows = self.grouped(self.channel).to(torch.complex128) * safe_sqrt(scale)[..., None, None]
         live = (rows != 0).any(-1).any(-3).sum(-1, keepdim=True)  # each user's antennas
         rows = rows.transpose(-4, -3).flatten(-3, -2)  # [..., G, K, S N, M]
         if rows.shape[-2] > antennas >= size:  # the same H^H H from M rows
@@ -303,6 +303,10 @@ class Wideband(Link):
     def _per_group(self, **changed: Any) -> Downlink:
         """A link `[..., G]` whose feasible precoders are feasible on the band."""
         axis, tensors = len(self.batch_shape), self.link.tensors()
+        if not self.pooled and self.group > 1 and "antenna_power" in tensors:
+            tensors["power"] = (
+                self.power
+            )  # the least sum may exceed the sum of each antenna's least
         for name, tensor in tensors.items():
             if name in changed:
                 tensors[name] = changed[name]

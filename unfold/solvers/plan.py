@@ -95,7 +95,7 @@ def plan(
     inner = iteration.innermost()
     if backend is None:
         backend, reason = _backend(solver, problem, init, inner)
-    basis = solver.make_basis(problem) or _basis(solver, problem, inner, backend)
+    basis = solver.make_basis(problem) or _basis(solver, problem, iteration, backend)
     if basis.problem is not problem:
         iteration = _iteration(solver, TORCH, basis.problem)
     iteration = iteration if backend is TORCH else iteration.with_innermost(backend.take_over)
@@ -126,7 +126,8 @@ def _iteration(solver: Algorithm, backend: Backend, problem: Problem) -> Iterati
     return make(problem) if backend is TORCH else make(problem).with_innermost(backend.take_over)
 
 
-def _basis(solver: Algorithm, problem: Problem, inner: Iteration, backend: Backend) -> Basis:
+def _basis(solver: Algorithm, problem: Problem, iteration: Iteration, backend: Backend) -> Basis:
+    inner = iteration.innermost()
     # Any other iteration, or one on a changed problem, may need the antennas themselves.
     if not (solver.in_row_space and type(inner) is Alternation and inner.problem is problem):
         return Basis(problem)
@@ -134,7 +135,7 @@ def _basis(solver: Algorithm, problem: Problem, inner: Iteration, backend: Backe
         return TransmitterRowSpaces(problem)
     # The exact step stays in the subspace by itself. So where the factorisation would have to be
     # differentiated, it is made only if it removes most of the antennas.
-    exact = solver.controller is None and inner.ascends
+    exact = solver.controller is None and inner.ascends and inner is iteration
     return backend.row_space(problem, 2 if exact and tracing.tracked(problem.channel) else 1)
 
 

@@ -31,11 +31,11 @@ class AscentKernels(Backend):
     supports = frozenset({Feature.TRANSMITTERS})  # it takes one precoder at a time
 
     def knows(self, iteration: Iteration) -> bool:
-        return type(iteration) in (
-            UplinkIteration,
-            UtilityIteration,
-            ModemIteration,
-        ) and is_unpatched(iteration)
+        # It takes a limit to be its share of the antennas, which unequal arrays' row spaces break.
+        budget = iteration.problem.budget
+        shares = budget.owner is not None or not isinstance(budget.limit, Tensor)
+        ascent = type(iteration) in (UplinkIteration, UtilityIteration, ModemIteration)
+        return ascent and shares and is_unpatched(iteration)
 
     def differentiates(self, iteration: Iteration) -> bool:
         return False

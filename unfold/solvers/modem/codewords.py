@@ -52,7 +52,7 @@ class Codewords:
         """
         problem, mean = self.problem, self.problem.channel_mean
         local = self.modem.slopes(self._by_codeword(rates.double()), self.shares)
-        logs, parts = local.logs - _UNSENT * ~local.sent[..., None], None
+        logs = local.logs - _UNSENT * ~local.sent[..., None]
         if logs.shape[2] * logs.shape[4] == 1:  # one channel, which needs no profile
             total, stiffness, profile = logs[:, :, 0, :, 0], local.stiffness[:, :, 0, :, 0], None
         else:
@@ -68,8 +68,8 @@ class Codewords:
             self._by_precoder, (local.throughput.mean(2), total, stiffness, local.sent.any(2))
         )
         slopes = partial(self._slopes, value, total, stiffness, sent, problem.band_mean(powers))
-        by_stream = (mean(each).flatten(1, 2) for each in (rates, leakage, noise))
-        step = power_step(self.streams, *by_stream, powers, slopes)  # type: ignore[call-arg]
+        rates, leakage, noise = (mean(each).flatten(1, 2) for each in (rates, leakage, noise))
+        step = power_step(self.streams, rates, leakage, noise, powers, slopes)
         return value, step._replace(profile=profile), total.logsumexp(2)
 
     def _slopes(
