@@ -149,9 +149,10 @@ def _backend(
         if _SINGLE_FIRST.knows(inner) and features <= _SINGLE_FIRST.supports:
             return _SINGLE_FIRST, "most GPUs are far slower in double precision"
         return TORCH, "the link is not on a CPU"
-    if not (known := [each for each in KERNELS if each.knows(inner)]):
-        return TORCH, "no kernel has this step or iteration"
-    if (backend := next((each for each in known if features <= each.supports), None)) is None:
+    fitting = (each for each in KERNELS if features <= each.supports and each.knows(inner))
+    if (backend := next(fitting, None)) is None:
+        if not (known := [each for each in KERNELS if each.knows(inner)]):
+            return TORCH, "no kernel has this step or iteration"
         lacking = min((features - each.supports for each in known), key=len)
         return TORCH, f"no kernel of this solver supports {listed(lacking)}"
     learned = () if solver.controller is None else solver.controller.parameters()
