@@ -162,6 +162,8 @@ def test_solve_stops_each_sample_as_it_would_alone(cell, paths):
 def test_single_precision_gives_the_rate_of_double(cell, paths):
     want = cell.truth.sum_rate(cell.method(cell.link))
     link, tolerance = cell.link.to(torch.complex64), 1e-2 if "hybrid" in cell.name else 1e-3
+    if "modem" in cell.features:  # above its cap, the objective hardly fixes the sum rate
+        tolerance = 5e-3
     if cell.parameters:
         cell.method.float()
     for _ in paths:
