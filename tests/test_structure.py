@@ -17,7 +17,7 @@ ORDER = [
     {"baselines", "linear", "priors"},
     {"solvers"},
     {"learning"},
-    {"channels"},
+    {"channels", "constraints"},
     {"downlink"},
     {"utilities", "modem"},
     {"kernels"},

@@ -2,7 +2,7 @@
 
 from importlib.metadata import PackageNotFoundError, version
 
-from unfold import priors, utilities
+from unfold import constraints, priors, utilities
 from unfold.channels import Scenario
 from unfold.downlink import Downlink, Uncertain, Wideband
 from unfold.io.channels import read_channels
@@ -29,6 +29,7 @@ __all__ = [
     "Uncertain",
     "UplinkAscent",
     "Wideband",
+    "constraints",
     "ezf",
     "load",
     "mrt",

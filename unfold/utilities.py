@@ -1,4 +1,4 @@
-"""What a link's solvers maximise instead of the sum rate: a function of the users' rates.
+"""What a link's solvers maximise instead of the sum rate: a function of the rates, or the power.
 
 A user with zero weight, or whom no transmitter can reach, is left out of a utility.
 """
@@ -16,12 +16,22 @@ from torch import Tensor
 from unfold.numerics import tracing
 from unfold.numerics.linalg import or_one
 
-__all__ = ["AlphaFair", "MaxMin", "ProportionalFair", "Utility", "describe", "parse"]
+__all__ = [
+    "AlphaFair",
+    "EnergyEfficiency",
+    "MaxMin",
+    "MinPower",
+    "ProportionalFair",
+    "Utility",
+    "describe",
+    "parse",
+]
 
 RateFunction = Callable[[Tensor], Tensor]
 
 LEAST_RATE = 1e-15  # in bit/s/Hz. A lower one is rounding, and counts as this, so logs stay finite
 _MOST_RATE = 1e6
+_LEAST_POWER = 1e-30  # of the budget
 _GRID, _REFINEMENTS = 16, 5
 
 
@@ -133,6 +143,68 @@ class MaxMin(Utility):
         return self(rates, weights) * weights.amax(-1)
 
 
+class PowerObjective(Utility):
+    """An objective that sees the transmit power too, and so may leave some of it unused."""
+
+    def __call__(self, rates: Tensor, weights: Tensor | None = None) -> Tensor:
+        raise TypeError(
+            f"{type(self).__name__} needs the precoder's power, not only the rates; give it to a "
+            "link, as in link.with_utility(...).objective(precoder)"
+        )
+
+    @abstractmethod
+    def value(self, sum_rate: Tensor, power: Tensor) -> Tensor:
+        """What is maximised, `[...]`."""
+
+    @abstractmethod
+    def equivalent(self, mean_rate: Tensor, power: Tensor, budget: Tensor) -> Tensor:
+        """A positive figure `[...]` that ranks as `value` does, and whose ratios make sense."""
+
+
+@dataclass(frozen=True)
+class MinPower(PowerObjective):
+    """The least power that meets the link's constraints; the budget stays a limit.
+
+    `link.objective` is minus the power, and `link.equivalent_rate` is the budget over the power.
+    """
+
+    def value(self, sum_rate: Tensor, power: Tensor) -> Tensor:
+        return -power
+
+    def equivalent(self, mean_rate: Tensor, power: Tensor, budget: Tensor) -> Tensor:
+        return (power / budget.where(budget > 0, 1)).clamp(min=_LEAST_POWER).reciprocal()
+
+
+@dataclass(frozen=True)
+class EnergyEfficiency(PowerObjective):
+    """`weighted sum rate / (power / efficiency + static_power)`, in bit/s/Hz per watt.
+
+    `link.equivalent_rate` is the one rate that would be as efficient at full power.
+
+    Args:
+        static_power: what the circuits draw, in the units of the link's `power`.
+        efficiency: of the amplifiers, above 0 and at most 1.
+    """
+
+    static_power: float
+    efficiency: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name, most in ("static_power", math.inf), ("efficiency", 1):
+            value = getattr(self, name)
+            number = isinstance(value, Real) and not isinstance(value, bool)
+            if not (number and 0 < value <= most and math.isfinite(value)):
+                allowed = "in watts, not dB" if most > 1 else "at most 1"
+                raise ValueError(f"{name} must be a positive number, {allowed}; got {value!r}")
+            object.__setattr__(self, name, float(value))
+
+    def value(self, sum_rate: Tensor, power: Tensor) -> Tensor:
+        return sum_rate / (power / self.efficiency + self.static_power)
+
+    def equivalent(self, mean_rate: Tensor, power: Tensor, budget: Tensor) -> Tensor:
+        return self.value(mean_rate, power) * (budget / self.efficiency + self.static_power)
+
+
 @dataclass(frozen=True)
 class OwnFunction(Utility):
     """A function of the rates alone. Its `weights` only say who is left out."""
@@ -162,19 +234,21 @@ def _counted(rates: Tensor, weights: Tensor) -> Tensor:
 def parse(text: str) -> RateFunction | None:
     """The utility that a command line names; None for `"sum-rate"`.
 
-    The others are `"proportional-fair"`, `"max-min"`, `"alpha-fair:2"`, and the path of a function,
-    or of a class that takes no arguments.
+    The others are `"proportional-fair"`, `"max-min"`, `"alpha-fair:2"`, `"min-power"`,
+    `"energy-efficiency:STATIC[,EFFICIENCY]"`, and the path of a function, or of a class that takes
+    no arguments.
     """
     name, _, argument = text.partition(":")
     expected = (
-        "utility must be sum-rate, proportional-fair, max-min, alpha-fair:ALPHA, or the path of a "
-        f"function or class, such as my_module.MyUtility; got {text!r}"
+        "utility must be sum-rate, proportional-fair, max-min, alpha-fair:ALPHA, min-power, "
+        "energy-efficiency:STATIC[,EFFICIENCY], or the path of a function or class, such as "
+        f"my_module.MyUtility; got {text!r}"
     )
     if text in NAMED:
         return NAMED[text]
     try:
-        if name == "alpha-fair":
-            return AlphaFair(float(argument))
+        if name in WITH_NUMBERS:
+            return WITH_NUMBERS[name](*map(float, argument.split(",")))
         if "." not in text and not argument:
             raise ValueError("no such name")
         found = pkgutil.resolve_name(text)
@@ -193,11 +267,23 @@ def describe(utility: RateFunction | None) -> str:
             return name
     if type(utility) is AlphaFair:
         return f"alpha-fair:{utility.alpha!r}".removesuffix(".0")
+    if type(utility) is EnergyEfficiency:
+        numbers = utility.static_power, *[utility.efficiency] * (utility.efficiency != 1)
+        return "energy-efficiency:" + ",".join(repr(x).removesuffix(".0") for x in numbers)
     named = utility if hasattr(utility, "__qualname__") else type(utility)
     return f"{named.__module__}.{named.__qualname__}"  # type: ignore[union-attr]
 
 
-NAMED = {"sum-rate": None, "proportional-fair": ProportionalFair(), "max-min": MaxMin()}
+NAMED = {
+    "sum-rate": None,
+    "proportional-fair": ProportionalFair(),
+    "max-min": MaxMin(),
+    "min-power": MinPower(),
+}
+WITH_NUMBERS: dict[str, Callable[..., Utility]] = {
+    "alpha-fair": AlphaFair,
+    "energy-efficiency": EnergyEfficiency,
+}
 
 
 def checked(utility: RateFunction, weights: Tensor) -> Utility:
@@ -209,7 +295,13 @@ def checked(utility: RateFunction, weights: Tensor) -> Utility:
             f"function of the rates [..., K] -> [...]; got {utility!r}{hint}"
         )
     found = utility if isinstance(utility, Utility) else OwnFunction(utility)
-    if type(found) in (AlphaFair, ProportionalFair, MaxMin) or not tracing.readable(weights):
+    built_in = AlphaFair, ProportionalFair, MaxMin, MinPower, EnergyEfficiency
+    if isinstance(found, PowerObjective) and type(found) not in built_in:
+        raise TypeError(
+            f"no solver knows {type(found).__name__}; of the objectives that see the power, use "
+            "MinPower or EnergyEfficiency themselves"
+        )
+    if type(found) in built_in or not tracing.readable(weights):
         return found
     try:
         _try_out(found, weights.new_ones(weights.shape[-1], dtype=torch.float64))

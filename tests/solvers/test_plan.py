@@ -11,12 +11,13 @@ from torch.testing import assert_close
 
 import unfold
 from unfold import RWMMSE, Downlink, Uncertain, UplinkAscent, Wideband, baselines
+from unfold.constraints import MinRate, ReceivedPower, steering
 from unfold.learning import streams
 from unfold.solvers import Alternation, Feature, Solver, State, fused, plan
 from unfold.solvers.core import basis, subproblem
 from unfold.solvers.fused import agreement, switch
 from unfold.solvers.uplink import ascent
-from unfold.utilities import ProportionalFair
+from unfold.utilities import EnergyEfficiency, ProportionalFair
 
 
 def flat():
@@ -35,6 +36,11 @@ LINKS = {
     Feature.CLUSTERS: lambda: Downlink(gaussian(3, 2, 16), 0.5, transmitters=2, serving=[0, 1, 1]),
     Feature.UTILITY: lambda: flat().with_utility(ProportionalFair()),
     Feature.MODEM: lambda: flat().with_modem(unfold.Modem()),
+    Feature.MIN_RATE: lambda: flat().with_constraints(MinRate(1.0)),
+    Feature.RECEIVED_POWER: lambda: flat().with_constraints(
+        ReceivedPower(steering(20, 16), at_most=0.1)
+    ),
+    Feature.POWER_OBJECTIVE: lambda: flat().with_utility(EnergyEfficiency(0.5)),
 }
 
 
@@ -47,7 +53,7 @@ def kernels(monkeypatch):
     monkeypatch.setattr(agreement, "_checked", set())
 
 
-@pytest.mark.parametrize("feature", Feature)
+@pytest.mark.parametrize("feature", [each for each in Feature if each in RWMMSE.supports])
 def test_a_feature_is_found_and_refused_by_name_where_it_is_not_declared(feature):
     class Narrow(RWMMSE):
         supports = RWMMSE.supports - {feature}

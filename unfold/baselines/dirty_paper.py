@@ -47,6 +47,10 @@ def capacity(link: Downlink | Wideband, *, tol: float = 1e-5, max_iter: int = 20
         )
     if link.modem is not None:
         raise ValueError("capacity knows no modem; pass link.with_modem(None)")
+    if link.constraint_tensors():
+        raise ValueError(
+            "capacity knows no constraints; link.with_constraints() has none, and a looser bound"
+        )
     if link.utility is not None:
         raise ValueError("capacity bounds the sum rate alone; pass link.with_utility(None)")
     if len(link.transmitters or ()) > 1:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -11,11 +11,12 @@ from torch import Tensor
 from unfold.downlink import checks
 from unfold.downlink.budget import Budget
 from unfold.downlink.checks import ArrayLike
+from unfold.downlink.constraints import ROWS_OF, Constraint, listed, received_power, shortfall
 from unfold.downlink.layout import Layout
 from unfold.downlink.precision import SnrRange
 from unfold.modem import Modem
-from unfold.numerics.linalg import or_one, real_dtype
-from unfold.utilities import OwnFunction, RateFunction, Utility
+from unfold.numerics.linalg import energy, or_one, real_dtype
+from unfold.utilities import OwnFunction, PowerObjective, RateFunction, Utility
 
 
 class ChannelSets(NamedTuple):
@@ -45,6 +46,7 @@ class Link(ABC):
     utility: RateFunction | None  # as it was given
     checked_utility: Utility | None
     modem: Modem | None
+    constraints: Sequence[Constraint]
 
     @property
     @abstractmethod
@@ -72,6 +74,14 @@ class Link(ABC):
         """`throughput`, for any modem."""
 
     @abstractmethod
+    def constraint_tensors(self) -> dict[str, Tensor]:
+        """The constraints' bounds and rows by name; on a band, those of each subcarrier."""
+
+    @abstractmethod
+    def on_subcarriers(self, precoder: ArrayLike) -> Tensor:
+        """The precoder as `per_subcarrier()` takes it."""
+
+    @abstractmethod
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
         """The link with `change` applied to each tensor, all of which begin with the batch axes."""
 
@@ -90,6 +100,17 @@ class Link(ABC):
     @abstractmethod
     def per_subcarrier(self) -> "Link":
         """The `Downlink` inside: a band's subcarriers, or a belief's mean."""
+
+    def band_mean(self, values: Tensor) -> Tensor:
+        """Values `[..., n]` of `per_subcarrier()`, averaged over a band."""
+        return values
+
+    def by_precoder(self, values: Tensor) -> tuple[Tensor, Tensor | float]:
+        """A field `[B, *]` of `per_subcarrier()`, for the subcarriers of each precoder.
+
+        That is `[B G, S, *]`, with factors `[B G, S]` that turn a plain mean into the band's.
+        """
+        return values[:, None], 1.0
 
     def separate_problems(self) -> "Link | None":
         """The link `[..., F]` of a band whose subcarriers have nothing to share."""
@@ -135,17 +156,48 @@ class Link(ABC):
 
     @property
     def maximises_sum_rate(self) -> bool:
-        return self.checked_utility is None and self.modem is None
+        """Whether it is the plain problem, with no utility, modem or constraints."""
+        return self.checked_utility is None and self.modem is None and not self.constraint_tensors()
+
+    def transmit_power(self, precoder: ArrayLike) -> Tensor:
+        """The power `[...]` that all antennas send; on a band, its mean over the subcarriers."""
+        sent = self.on_subcarriers(precoder)
+        sent = sent.to(torch.promote_types(sent.dtype, self.channel.dtype))
+        power = self.band_mean(energy(sent, (-2, -1))[..., 0])[..., 0]
+        return power.to(self.noise.dtype) + self.noise.new_zeros(self.batch_shape)
+
+    def total_budget(self) -> Tensor:
+        """The most `transmit_power` that `power` allows, `[...]`."""
+        total = self.power.sum(-1) if self.transmitters else self.power
+        return self.band_mean(total[..., None])[..., 0]
+
+    def violation(self, precoder: ArrayLike) -> Tensor:
+        """The largest share `[...]` of its bound by which a constraint is missed, or 0.
+
+        Up to `unfold.constraints.TOLERANCE` counts as met. It does not look at the budget.
+        """
+        fields, sent = self.constraint_tensors(), self.on_subcarriers(precoder)
+        missed = [0 * self.transmit_power(precoder)]  # NaN for a precoder that is not finite
+        if "min_rate" in fields:
+            bound = self.band_mean(fields["min_rate"])
+            missed.append(shortfall(self.user_values(precoder), bound).amax(-1))
+        for name, rows in ROWS_OF.items():
+            if name in fields:
+                power = self.band_mean(received_power(fields[rows], sent))
+                bound = self.band_mean(fields[name])
+                share = power / bound - 1 if name == "at_most" else shortfall(power, bound)
+                missed.append(share.amax(-1).to(self.noise.dtype))
+        return torch.stack(missed).amax(0)
 
     def objective(self, precoder: ArrayLike) -> Tensor:
         """What the solvers maximise, `[...]`: the `utility` of the rates, or their weighted sum.
 
-        With a modem, throughputs take the place of the rates.
+        With a modem, throughputs take the place of the rates. Constraints do not enter it.
         """
-        if self.maximises_sum_rate:
-            return self.sum_rate(precoder)
         if (utility := self.checked_utility) is None:
-            return (self.weights * self.user_values(precoder)).sum(-1)
+            return self._weighted_sum(precoder)
+        if isinstance(utility, PowerObjective):
+            return utility.value(self._weighted_sum(precoder), self.transmit_power(precoder))
         return utility(self.user_values(precoder), self.utility_weights())
 
     def equivalent_rate(self, precoder: ArrayLike) -> Tensor:
@@ -155,8 +207,16 @@ class Link(ABC):
         """
         if (utility := self.checked_utility) is None:
             return self.objective(precoder) / or_one(self.weights.sum(-1))
+        if isinstance(utility, PowerObjective):
+            mean = self._weighted_sum(precoder) / or_one(self.weights.sum(-1))
+            return utility.equivalent(mean, self.transmit_power(precoder), self.total_budget())
         rates, weights = self.user_values(precoder), self.utility_weights()
         return utility.equivalent_rate(rates.double(), weights.double()).to(rates.dtype)
+
+    def _weighted_sum(self, precoder: ArrayLike) -> Tensor:
+        if self.modem is None:
+            return self.sum_rate(precoder)
+        return (self.weights * self.throughput(precoder)).sum(-1)
 
     def utility_weights(self) -> Tensor:
         """The weights `[..., K]` that the utility is given; zero for the users it leaves out."""
@@ -173,6 +233,12 @@ class Link(ABC):
         """The same problems with another modem; None is Shannon's rate, with joint decoding."""
         link = self.map(lambda tensor: tensor)
         link.modem = modem
+        return link
+
+    def with_constraints(self, *constraints: Constraint | Sequence[Constraint] | None) -> Self:
+        """The same problems with these constraints, or this list of them, in place of its own."""
+        link = self.map(lambda tensor: tensor)
+        link.constraints = listed(constraints)
         return link
 
     def scale_to_antenna_power(self, precoder: ArrayLike) -> Tensor:

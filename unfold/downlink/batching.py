@@ -16,7 +16,7 @@ from unfold.downlink.wideband import Wideband
 from unfold.modem import Modem
 from unfold.modem import describe as describe_modem
 from unfold.modem import parse as parse_modem
-from unfold.utilities import NAMED, Utility, describe, parse
+from unfold.utilities import NAMED, WITH_NUMBERS, Utility, describe, parse
 
 
 def stack(links: Sequence[Downlink], **_: Any) -> Downlink:
@@ -25,10 +25,12 @@ def stack(links: Sequence[Downlink], **_: Any) -> Downlink:
     for link in links:
         same = link.channel.shape == first.channel.shape and link.layout.sizes == first.layout.sizes
         same = same and link.utility == first.utility and link.modem == first.modem
+        same = same and _constraint_shapes(link) == _constraint_shapes(first)
         if not same or (link.serving is None) != (first.serving is None):
             raise ValueError(
-                f"cannot stack {first} and {link}, which differ in sizes, serving or objective; "
-                "give the DataLoader batch_size=None, and let the data set yield whole batches"
+                f"cannot stack {first} and {link}, which differ in sizes, serving, objective or "
+                "constraints; give the DataLoader batch_size=None, and let the data set yield "
+                "whole batches"
             )
     names = dict.fromkeys(name for link in links for name in link.tensors())
     tensors = {name: torch.stack([getattr(link, name) for link in links]) for name in names}
@@ -37,6 +39,10 @@ def stack(links: Sequence[Downlink], **_: Any) -> Downlink:
     sizes = ClusterSizes.covering(filter(None, known)) if all(known) else None
     layout = first.layout.with_serving(sizes, all(link.layout.cellular for link in links))
     return Downlink.assemble(tensors, layout, level, first.checked_utility, first.modem)
+
+
+def _constraint_shapes(link: Downlink) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in link.constraint_tensors().items()}
 
 
 def stack_bands(bands: Sequence[Wideband], **_: Any) -> Wideband:
@@ -102,7 +108,7 @@ def _dumped(utility: Utility | Modem) -> dict[str, str]:
 def _loaded(entry: dict[str, str]) -> object:
     if "modem" in entry:
         return parse_modem(entry["modem"])
-    if entry["utility"].partition(":")[0] != "alpha-fair" and entry["utility"] not in NAMED:
+    if entry["utility"].partition(":")[0] not in WITH_NUMBERS and entry["utility"] not in NAMED:
         raise ValueError(f"a serialised link has the unknown utility {entry['utility']!r}")
     return parse(entry["utility"])
 

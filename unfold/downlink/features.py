@@ -15,6 +15,9 @@ class Feature(Enum):
     CLUSTERS = "transmitters that serve only some users (serving)"
     UTILITY = "a utility"
     MODEM = "a modem"
+    MIN_RATE = "minimum rates (MinRate)"
+    RECEIVED_POWER = "bounds on a received power (ReceivedPower)"
+    POWER_OBJECTIVE = "an objective that sees the power (MinPower or EnergyEfficiency)"
 
 
 def listed(features: Collection[Feature]) -> str:

@@ -1,15 +1,16 @@
 """A batch of downlinks, and the rates that a precoder achieves on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
-from unfold.downlink import checks, precision
+from unfold.downlink import checks, constraints, precision
 from unfold.downlink.base import ChannelSets, Link, check_link
 from unfold.downlink.budget import Budget
 from unfold.downlink.checks import ArrayLike
+from unfold.downlink.constraints import Constraint
 from unfold.downlink.layout import ClusterSizes, Layout
 from unfold.downlink.rates import stream_rates, user_rates
 from unfold.modem import Modem
@@ -17,7 +18,7 @@ from unfold.modem import checked as checked_modem
 from unfold.modem import describe as describe_modem
 from unfold.numerics import tracing
 from unfold.numerics.matmul import full_precision, with_full_precision_gradient
-from unfold.utilities import OwnFunction, RateFunction, Utility, checked, describe
+from unfold.utilities import MinPower, OwnFunction, RateFunction, Utility, checked, describe
 
 # Channel entries that `rates` works on at a time, unless a derivative keeps them all anyway.
 _RATE_CHUNK = 2**21
@@ -25,6 +26,18 @@ _RATE_CHUNK = 2**21
 
 def _field(name: str) -> Any:
     return property(lambda link: link._get(name), lambda link, value: link._assign(name, value))
+
+
+def _constraint_field(name: str) -> Any:
+    return property(lambda link: link.constraint_tensors().get(name))
+
+
+def _check_lower_bound(utility: RateFunction | None, fields: dict[str, Tensor]) -> None:
+    if isinstance(utility, MinPower) and "min_rate" not in fields and "at_least" not in fields:
+        raise ValueError(
+            "MinPower needs a lower bound, or the answer is to send nothing; first give the link "
+            "constraints with a MinRate or a ReceivedPower(at_least=...)"
+        )
 
 
 def _version(tensor: Tensor) -> int:
@@ -50,6 +63,7 @@ class Downlink(Link):
         utility: what solvers maximise: one of `unfold.utilities`, or a smooth, concave, increasing
             function of the rates, `[..., K] -> [...]`. Default: the weighted sum rate.
         modem: an `unfold.Modem`, whose throughputs then take the place of the rates in that.
+        constraints: a list of `unfold.constraints`, which a precoder must meet besides its budget.
 
     Example:
         >>> Downlink(torch.ones(1, 1, 1), noise=1.0).sum_rate(torch.ones(1, 1))
@@ -62,6 +76,11 @@ class Downlink(Link):
     power: Tensor = _field("power")
     antenna_power: Tensor = _field("antenna_power")
     serving: Tensor | None = _field("serving")
+    min_rate: Tensor | None = _constraint_field("min_rate")
+    upper_rows: Tensor | None = _constraint_field("upper_rows")
+    at_most: Tensor | None = _constraint_field("at_most")
+    lower_rows: Tensor | None = _constraint_field("lower_rows")
+    at_least: Tensor | None = _constraint_field("at_least")
     checked_utility: Utility | None = None
     _modem: Modem | None = None
 
@@ -78,6 +97,7 @@ class Downlink(Link):
         serving: ArrayLike | None = None,
         utility: RateFunction | None = None,
         modem: Modem | None = None,
+        constraints: Sequence[Constraint] | None = None,
     ) -> None:
         tensor, user_antennas = checks.channel_tensor(channel)
         antennas = tensor.shape[-1]
@@ -90,6 +110,8 @@ class Downlink(Link):
         self._set("power", 1.0 if power is None and antenna_power is None else power)
         self._set("antenna_power", antenna_power)
         self._set("serving", serving)
+        if constraints is not None:
+            self.constraints = constraints
         self.utility, self.modem = utility, modem
         self._measure()
 
@@ -130,7 +152,33 @@ class Downlink(Link):
 
     @utility.setter
     def utility(self, utility: RateFunction | None) -> None:
+        _check_lower_bound(utility, self._tensors)
         self.checked_utility = None if utility is None else checked(utility, self.weights)
+
+    @property
+    def constraints(self) -> Sequence[Constraint]:
+        """In full shape, with those of each kind joined into one."""
+        return constraints.from_fields(self.constraint_tensors())
+
+    @constraints.setter
+    def constraints(self, given: Sequence[Constraint] | None) -> None:
+        given = constraints.listed([given])
+        fields = constraints.as_fields(given, self.channel)
+        _check_lower_bound(self.utility, fields)
+        self._tensors, self._learned = (
+            {name: value for name, value in held.items() if name not in constraints.FIELDS}
+            for held in (self._tensors, self._learned)
+        )
+        self._tensors |= fields
+        # They may be copies, which would miss an optimiser's steps.
+        self._learned |= {name: given for name, tensor in fields.items() if tensor.requires_grad}
+
+    def constraint_tensors(self) -> dict[str, Tensor]:
+        """Those of `tensors()` that hold the constraints."""
+        return {name: self._get(name) for name in constraints.FIELDS if name in self._tensors}
+
+    def on_subcarriers(self, precoder: ArrayLike) -> Tensor:
+        return self.checked("precoder", precoder)
 
     @property
     def modem(self) -> Modem | None:
@@ -234,6 +282,7 @@ class Downlink(Link):
         network = f"T={len(self.transmitters)}, " if self.transmitters else ""
         utility = "" if self.utility is None else f"{describe(self.utility)}, "
         utility += "" if self.modem is None else f"{describe_modem(self.modem)}, "
+        utility += "".join(f"{type(each).__name__}, " for each in self.constraints)
         return (
             f"Downlink(batch={tuple(self.batch_shape)}, K={users}, N={user_antennas}, "
             f"M={antennas}, {network}D={sum(self.streams)}, {utility}"
@@ -304,6 +353,8 @@ class Downlink(Link):
         channel, count = self._tensors["channel"], len(self.transmitters or ())
         if name == "channel":
             return checks.channel_beside(value, channel, check)
+        if name in constraints.FIELDS:
+            return constraints.as_fields(cast(list, value), channel, check)[name]
         if name == "serving":
             return checks.serving_mask(value, count, channel)
         sizes = {"power": (count,) if count else (), "antenna_power": channel.shape[-1:]}

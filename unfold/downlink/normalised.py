@@ -12,9 +12,11 @@ from unfold.downlink.base import Link
 from unfold.downlink.budget import Budget
 from unfold.downlink.features import Feature
 from unfold.downlink.layout import Layout
+from unfold.downlink.requirements import Requirements, requirements_of
 from unfold.modem import Modem
 from unfold.numerics.linalg import energy, group_mean, real_dtype
-from unfold.utilities import Utility
+from unfold.numerics.records import take
+from unfold.utilities import PowerObjective, Utility
 
 
 class Problem(NamedTuple):
@@ -40,6 +42,7 @@ class Problem(NamedTuple):
     precoders: int = 1  # G; they have one objective, and one budget if `budget.precoders` is G
     utility: Utility | None = None  # then `weights` are zero for the users that it leaves out
     modem: Modem | None = None  # then a user's "rate" is its throughput, wherever one is counted
+    requirements: Requirements | None = None  # constraints, or an objective that sees the power
 
     @property
     def streams(self) -> Tensor:
@@ -66,7 +69,8 @@ class Problem(NamedTuple):
             Feature.UTILITY: self.utility is not None,
             Feature.MODEM: self.modem is not None,
         }
-        return frozenset([feature for feature, found in present.items() if found])
+        found = frozenset([feature for feature, found in present.items() if found])
+        return found if self.requirements is None else found | self.requirements.features
 
     @property
     def utility_weights(self) -> Tensor:
@@ -119,7 +123,8 @@ class Problem(NamedTuple):
         served = self.budget.served
         budget = self.budget._replace(served=None if served is None else served[samples])
         parts = (part[samples] if isinstance(part, Tensor) else part for part in self)
-        return Problem._make(parts)._replace(budget=budget)
+        required = None if self.requirements is None else take(self.requirements, samples)
+        return Problem._make(parts)._replace(budget=budget, requirements=required)
 
 
 class Units:
@@ -141,8 +146,9 @@ class Units:
         amplitude = power * threshold(power, 0.0, 1.0).rsqrt()
         self.amplitude = budget.spread(amplitude, antennas)[..., None]  # [B, M or 1, 1]
         scale = shared.noise.to(real).rsqrt()[..., None, None] * self.amplitude.mT[:, None, None]
-        weights = limits.weights
-        if link.utility is not None:
+        weights, utility = limits.weights, link.checked_utility
+        required = isinstance(utility, PowerObjective) or bool(link.constraint_tensors())
+        if utility is not None or required:
             weights = link.utility_weights().repeat_interleave(shared.precoders, 0)
         weights = weights.to(real)
         unit = threshold(weights.amax(-1), 0.0, 1.0)
@@ -170,8 +176,9 @@ class Units:
             draws=shared.draws,
             shares=None if shared.shares is None else shared.shares.to(real),
             precoders=shared.precoders,
-            utility=link.checked_utility,
+            utility=None if isinstance(utility, PowerObjective) else utility,
             modem=link.modem,
+            requirements=requirements_of(link, self.amplitude, unit) if required else None,
         )
 
     def normalise(self, precoder: Tensor) -> Tensor:

@@ -52,6 +52,7 @@ class Uncertain(Link):
     utility = delegated("estimate", "utility")
     checked_utility = delegated("estimate", "checked_utility")
     modem = delegated("estimate", "modem")
+    constraints = delegated("estimate", "constraints")
     _level: int | None
 
     def __init__(
@@ -158,6 +159,18 @@ class Uncertain(Link):
 
     def budget(self, per_antenna: bool = False) -> Budget:
         return self.estimate.budget(per_antenna)
+
+    def constraint_tensors(self) -> dict[str, Tensor]:
+        return self.estimate.constraint_tensors()
+
+    def on_subcarriers(self, precoder: ArrayLike) -> Tensor:
+        return self.estimate.on_subcarriers(precoder)
+
+    def band_mean(self, values: Tensor) -> Tensor:
+        return self.estimate.band_mean(values)
+
+    def by_precoder(self, values: Tensor) -> tuple[Tensor, Tensor | float]:
+        return self.estimate.by_precoder(values)
 
     def channel_sets(self) -> ChannelSets:
         return self.estimate.channel_sets(self.sample())

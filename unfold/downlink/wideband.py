@@ -1,7 +1,7 @@
 """A band of subcarriers: neighbours share a precoder, and the precoders may share a budget."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -11,6 +11,7 @@ from unfold.downlink import checks
 from unfold.downlink.base import ChannelSets, Link, delegated
 from unfold.downlink.budget import Budget
 from unfold.downlink.checks import ArrayLike
+from unfold.downlink.constraints import Constraint, listed, over_band
 from unfold.downlink.layout import Layout
 from unfold.downlink.link import Downlink
 from unfold.modem import Modem
@@ -122,6 +123,31 @@ class Wideband(Link):
     def weights(self) -> Tensor:  # type: ignore[override]
         """`[..., K]`, the mean of the link's over the band."""
         return self.link.weights.mean(-2)
+
+    @property
+    def constraints(self) -> Sequence[Constraint]:  # type: ignore[override]
+        """They bound means over the band. Only a value with all batch axes and F varies over it."""
+        return self.link.constraints
+
+    @constraints.setter
+    def constraints(self, given: Sequence[Constraint] | None) -> None:
+        self.link.constraints = [over_band(x, len(self.batch_shape)) for x in listed([given])]
+
+    def constraint_tensors(self) -> dict[str, Tensor]:
+        return self.link.constraint_tensors()
+
+    def on_subcarriers(self, precoder: ArrayLike) -> Tensor:
+        return self.expand(precoder)
+
+    def band_mean(self, values: Tensor) -> Tensor:
+        return values.mean(-2)
+
+    def by_precoder(self, values: Tensor) -> tuple[Tensor, Tensor | float]:
+        grouped, bandwidths = self.grouped(values).flatten(0, 1), self.bandwidths()
+        if bandwidths is None:
+            return grouped, 1.0
+        factors = self.parts() * grouped.shape[1] * bandwidths[:, None]
+        return grouped, factors.repeat(len(values), 1)
 
     def expand(self, precoder: ArrayLike) -> Tensor:
         """Each subcarrier's precoder, `[..., F, M, D]`."""
