@@ -111,7 +111,6 @@ def test_the_line_up_has_an_iteration_on_a_priors_draws():
 @pytest.mark.parametrize("more", ["", "--data.modem=256qam"])
 def test_exploration_takes_an_aged_batch(more, no_report):  # noqa: F811
     aged = "--data.scenario.speed_kmh=30 --data.scenario.delay_ms=2"
-    train(
-        f"{aged} {more} --model.loss=last --trainer.callbacks=unfold.training.exploration.Exploration"
-    )
+    callback = "--trainer.callbacks=unfold.training.exploration.Exploration"
+    train(f"{aged} {more} --model.loss=last {callback}")
     assert any(each.any() for each in unfold.load(RUN / "last.ckpt").parameters())

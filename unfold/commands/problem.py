@@ -118,7 +118,7 @@ def _modem(text: str) -> str | None:
         found = modem.parse(text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
-    return found and modem.describe(found)
+    return None if found is None else modem.describe(found)
 
 
 def _utility(text: str) -> str:

@@ -159,7 +159,7 @@ def to_sionna(
     if isinstance(link, Wideband):
         grouped = precoder.shape[-3:] == link.precoder_shape
         precoder = link.expand(precoder) if grouped else precoder
-        link, group = link.link, link.group
+        group, link = link.group, link.link
     if len(set(link.streams)) > 1:
         raise ValueError(f"Sionna needs the same streams for every user, not {link.streams}")
     expected = [*link.batch_shape, link.channel.shape[-1], sum(link.streams)]
