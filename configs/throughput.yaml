@@ -3,6 +3,7 @@ model:
   solver:
     class_path: unfold.RWMMSE
     init_args: {layers: 6, learn: streams}
+  loss: rising
   learning_rate: 0.02
   network_learning_rate: 0.004
 data:
@@ -21,9 +22,9 @@ data:
   group: 4
   modem: 256qam
   batch_size: 4
-  validation_size: 32
+  validation_size: 16
   test_size: 32
 trainer:
-  max_steps: 400
+  max_steps: 300
   val_check_interval: 50
   gradient_clip_val: 0.3
