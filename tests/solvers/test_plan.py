@@ -53,7 +53,7 @@ def kernels(monkeypatch):
     monkeypatch.setattr(agreement, "_checked", set())
 
 
-@pytest.mark.parametrize("feature", [each for each in Feature if each in RWMMSE.supports])
+@pytest.mark.parametrize("feature", Feature)
 def test_a_feature_is_found_and_refused_by_name_where_it_is_not_declared(feature):
     class Narrow(RWMMSE):
         supports = RWMMSE.supports - {feature}

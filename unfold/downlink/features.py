@@ -20,6 +20,10 @@ class Feature(Enum):
     POWER_OBJECTIVE = "an objective that sees the power (MinPower or EnergyEfficiency)"
 
 
+REQUIRED = frozenset({Feature.MIN_RATE, Feature.RECEIVED_POWER, Feature.POWER_OBJECTIVE})
+"""The features that `Problem.requirements` holds."""
+
+
 def listed(features: Collection[Feature]) -> str:
     """Their descriptions, always in the same order."""
     return " and ".join(feature.value for feature in Feature if feature in features)

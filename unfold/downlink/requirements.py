@@ -8,14 +8,17 @@ from torch import Tensor
 from unfold.downlink.base import Link
 from unfold.downlink.constraints import ROWS_OF, joined
 from unfold.downlink.features import Feature
-from unfold.numerics.linalg import safe_sqrt
+from unfold.numerics.linalg import energy, group_mean, safe_sqrt
 from unfold.utilities import EnergyEfficiency, MinPower
 
 
 class Requirements(NamedTuple):
-    """In double precision, with one entry for each precoder. Bounds hold for means over a band."""
+    """In double precision, with one entry for each precoder. Bounds hold for means over a band.
 
-    priorities: Tensor  # [B, K, S or 1], each channel's weight in the sum rate
+    A user or a probe that no antenna reaches has no bound here, so that it holds back no other.
+    """
+
+    priorities: Tensor  # [B, K, S], each channel's weight in the sum rate
     cost: Tensor  # [B, M or 1], of an antenna's normalised power, as a share of the total budget
     min_rate: Tensor | None = None  # [B, K]
     probes: Tensor | None = None  # [B, J, S L, M], scaled so that each bound is 1
@@ -61,7 +64,8 @@ def requirements_of(link: Link, amplitude: Tensor, weight_unit: Tensor) -> Requi
     if isinstance(utility, EnergyEfficiency):
         found = found._replace(static=utility.static_power * utility.efficiency / total)
     if "min_rate" in fields:
-        found = found._replace(min_rate=for_each_precoder(link.band_mean(fields["min_rate"])))
+        rate = link.band_mean(fields["min_rate"]) * link.reachable()
+        found = found._replace(min_rate=for_each_precoder(rate))
     probes, sides = [], []
     for (name, rows_name), side in zip(ROWS_OF.items(), (1, -1), strict=True):
         if name in fields:
@@ -71,5 +75,6 @@ def requirements_of(link: Link, amplitude: Tensor, weight_unit: Tensor) -> Requi
             scale = bound.where(bound > 0, 1).rsqrt() * (bound > 0)
             rows = rows.transpose(1, 2).flatten(2, 3) * scale[..., None, None]
             probes.append(rows * amplitude.mT[:, None])
-            sides.append(side * bound.detach().sign())
+            heard = group_mean(energy(probes[-1].detach(), (2, 3))[..., 0, 0], count)
+            sides.append(side * heard.sign())
     return found._replace(probes=joined(probes), sides=torch.cat(sides, 1)) if probes else found

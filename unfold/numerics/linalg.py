@@ -144,6 +144,13 @@ def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:
     return solver_of(matrix)(right)
 
 
+def solve_square(matrix: Tensor, right: Tensor) -> Tensor:
+    """`matrix^-1 right` `[B, K]`, through Cholesky, since a GPU would wait for LU."""
+    scale = or_one(matrix.square().sum(2, keepdim=True)).rsqrt()
+    matrix, right = matrix * scale, right[..., None] * scale
+    return (matrix.mT @ cholesky_solve(gram_factor(matrix, 1e-14), right))[..., 0]
+
+
 def ridge(gain: Tensor, target: Tensor, eta: Tensor | float) -> Tensor:
     """`G^H (G G^H + eta I)^-1 T`, which minimises `|G P - T|^2 + eta |P|^2`.
 

@@ -68,6 +68,8 @@ class Algorithm(nn.Module, metaclass=RecordsArguments):
 
     supports = ANY_STEP
     """The features of a problem that it serves. Any other is refused by name."""
+    apart_from_constraints: frozenset[Feature] = frozenset()
+    """Those of them that it does not serve on a problem with `requirements`."""
     in_row_space = False
     """Whether `step` may be given the channel's row space in place of the antennas."""
     per_antenna = False
@@ -117,6 +119,10 @@ class Algorithm(nn.Module, metaclass=RecordsArguments):
     def make_modem_iteration(self, problem: Problem) -> Iteration:
         """The same for a problem with a modem, whose streams each have a weight."""
         return ModemReweighting(self.make_iteration, problem)
+
+    def make_constrained_iteration(self, problem: Problem) -> Iteration:
+        """The same for a problem with `requirements`. A solver that lists them must keep them."""
+        return self.make_iteration(problem)
 
     def make_basis(self, problem: Problem) -> Basis | None:
         """The coordinates in which the iteration works; None leaves the choice to the plan."""

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ from unfold.numerics import tracing
 from unfold.numerics.linalg import where
 from unfold.numerics.matmul import full_precision, with_full_precision_gradient
 from unfold.solvers.algorithm import Algorithm, Solution
+from unfold.solvers.constrained.merit import standing
 from unfold.solvers.core.iteration import Outcome, Stopping
 from unfold.solvers.plan import plan
 
@@ -89,7 +91,7 @@ class Call:
         link, outcome = self.link, self.run(max_iter, tol, accelerate)
         start, end = self.precoder(self.first), self.precoder(outcome.state)
         # A steep utility's own value can overflow.
-        measure = link.sum_rate if link.maximises_sum_rate else link.equivalent_rate
+        measure = link.sum_rate if link.maximises_sum_rate else partial(standing, link)
         before, after = measure(start), measure(end)
         count = torch.full_like(after, max_iter, dtype=torch.int64)
         converged = torch.zeros_like(after, dtype=torch.bool)
@@ -106,6 +108,7 @@ class Call:
                 stacklevel=2,
             )
         rate = where(better, after, before)
+        held = held & (rate >= 0) if link.constraint_tensors() else held
         best = Solution(where(better, end, start), rate, count, converged & held)
         return best, choose_outputs(better, self.outputs(outcome.state), self.outputs(self.first))
 

@@ -27,13 +27,14 @@ from unfold.numerics.multipliers import (
     next_multipliers,
 )
 from unfold.solvers.algorithm import fused_as
+from unfold.solvers.constrained.algorithm import ConstrainedAlgorithm
 from unfold.solvers.core.alternation import Alternation, any_precision
 from unfold.solvers.core.iteration import Iteration
 from unfold.solvers.core.subproblem import State, Subproblem
 from unfold.solvers.solver import Solver
 
 
-class DualPAPCWMMSE(Solver):
+class DualPAPCWMMSE(Solver, ConstrainedAlgorithm):
     """Maximises the weighted sum rate under a power limit per antenna, all antennas at once.
 
     A layer takes three steps of dual ascent, clips the rows to their budgets, and keeps the result

@@ -25,7 +25,7 @@ class Rule(NamedTuple):
 
 
 class Result(NamedTuple):
-    """While runs are compared, `solution.rate` under a utility is the equivalent rate."""
+    """While runs are compared, `solution.rate` of any but the plain problem is its `standing`."""
 
     solution: Solution
     outputs: dict[str, Tensor]
@@ -124,7 +124,7 @@ def _solve_again(
 
 
 def _better(new: Result, old: Result, lead: float = 0.0) -> Result:
-    ahead = new.solution.rate > (1 + lead) * old.solution.rate
+    ahead = new.solution.rate > old.solution.rate + lead * old.solution.rate.abs()
     outputs = choose_outputs(ahead, new.outputs, old.outputs)
     return Result(solution=select(ahead, new.solution, old.solution), outputs=outputs)
 

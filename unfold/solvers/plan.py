@@ -6,11 +6,12 @@ from functools import partial
 
 from torch import Tensor
 
-from unfold.downlink.features import Feature, listed
+from unfold.downlink.features import REQUIRED, Feature, listed
 from unfold.downlink.normalised import Problem
 from unfold.learning.controller import Controls
 from unfold.numerics import tracing
 from unfold.solvers.algorithm import Algorithm
+from unfold.solvers.constrained.start import unconstrained
 from unfold.solvers.core import loop
 from unfold.solvers.core.alternation import Alternation
 from unfold.solvers.core.backend import TORCH, Backend
@@ -45,7 +46,8 @@ class Plan:
         if self.init is not None:
             return self.iteration.start(self.basis.reduce(self.init))
         if self._shares_start():
-            return self.iteration.start(shared_start(self.basis.problem, self.backend, _ascend))
+            problem = unconstrained(self.basis.problem)
+            return self.iteration.start_near(shared_start(problem, self.backend, _ascend))
         return self.iteration.start(None)
 
     def run(
@@ -89,7 +91,7 @@ def plan(
     solver: Algorithm, problem: Problem, init: Tensor | None = None, backend: Backend | None = None
 ) -> Plan:
     """Decide what runs; or refuse the problem, by the name of a feature that the solver lacks."""
-    if missing := problem.features - solver.supports:
+    if missing := _lacking(solver, problem.features):
         raise ValueError(_refusal(solver, problem, missing))
     iteration, reason = _iteration(solver, TORCH, problem), "it was asked for"
     inner = iteration.innermost()
@@ -107,22 +109,32 @@ def exact_ascent(problem: Problem) -> Iteration:
     return plan(EXACT_ASCENT, problem).iteration
 
 
-def _refusal(solver: Algorithm, problem: Problem, missing: frozenset[Feature]) -> str:
+def _lacking(solver: Algorithm | type[Algorithm], features: frozenset[Feature]) -> str:
+    """What the solver does not serve, in words; empty if it serves them all."""
+    if missing := features - solver.supports:
+        return listed(missing)
+    apart, required = features & solver.apart_from_constraints, features & REQUIRED
+    return f"{listed(required)} together with {listed(apart)}" if apart and required else ""
+
+
+def _refusal(solver: Algorithm, problem: Problem, missing: str) -> str:
     family = [kind for base in Algorithm.__subclasses__() for kind in base.__subclasses__()]
     able = {
         kind.__name__
         for kind in family
         if kind.__module__.startswith("unfold.solvers.")
-        and problem.features <= kind.supports
+        and hasattr(kind, "solve")
+        and not _lacking(kind, problem.features)
         and kind.per_antenna == solver.per_antenna
     }
     remedy = f"use {' or '.join(sorted(able))}" if able else "no built-in solver serves this mix"
-    return f"{type(solver).__name__} does not support {listed(missing)}; {remedy}"
+    return f"{type(solver).__name__} does not support {missing}; {remedy}"
 
 
 def _iteration(solver: Algorithm, backend: Backend, problem: Problem) -> Iteration:
     make = solver.make_iteration if problem.utility is None else solver.make_utility_iteration
     make = make if problem.modem is None else solver.make_modem_iteration
+    make = make if problem.requirements is None else solver.make_constrained_iteration
     return make(problem) if backend is TORCH else make(problem).with_innermost(backend.take_over)
 
 

@@ -15,13 +15,14 @@ from typing import Literal
 
 from unfold.downlink.normalised import Problem
 from unfold.solvers.algorithm import fused_as
+from unfold.solvers.constrained.algorithm import ConstrainedAlgorithm
 from unfold.solvers.core.alternation import any_precision
 from unfold.solvers.core.ridge import FORMS
 from unfold.solvers.core.subproblem import Minimiser, State, Subproblem
 from unfold.solvers.solver import Solver
 
 
-class RWMMSE(Solver):
+class RWMMSE(Solver, ConstrainedAlgorithm):
     """Maximises the weighted sum rate under a sum power constraint; no layer's cost grows with M.
 
     With several transmitters it takes `WMMSE`'s step, within each one's row space.

@@ -1,6 +1,7 @@
 """The calls of every solver: given an `Algorithm`, it unrolls, learns and solves."""
 
 import math
+import warnings
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,7 @@ from tqdm import tqdm
 
 from unfold.downlink import Link, checks
 from unfold.downlink.checks import ArrayLike
+from unfold.downlink.constraints import TOLERANCE
 from unfold.learning.controller import Controls
 from unfold.solvers.algorithm import Algorithm, Solution
 from unfold.solvers.call import (
@@ -93,6 +95,9 @@ class Solver(Algorithm):
     ) -> Solution:
         """Iterate each sample to convergence: the learned layers, if any, then exact ones.
 
+        A sample that does not meet the link's constraints is not `converged`, and a warning counts
+        such samples.
+
         Args:
             link: the problems. A large batch is solved in chunks.
             init: a precoder to start from, scaled down if it is over a budget. Streams that it
@@ -141,6 +146,7 @@ class Solver(Algorithm):
                     whole[chunk] = result
                 extras.append(extra)
                 bar.update(len(part))
+        _warn_if_not_met(self, flat, solution.precoder)
         if outputs is not None and extras:
             outputs |= {k: unflatten(link, torch.cat([x[k] for x in extras])) for k in extras[0]}
         return Solution(*(unflatten(link, field) for field in solution))
@@ -184,6 +190,19 @@ class Solver(Algorithm):
             call = Call(self, *flatten(link, None))
             call.run(self.layers, watch=lambda _, controls: found.append(controls))
         return found
+
+
+def _warn_if_not_met(solver: Solver, link: Link, precoder: Tensor) -> None:
+    if not link.constraint_tensors():
+        return
+    violation = link.violation(precoder)
+    if count := int((violation > TOLERANCE).sum()):
+        warnings.warn(
+            f"the constraints are not met in {count} of {len(link)} samples, by up to "
+            f"{violation.max():.1%} of a bound. They may be infeasible: {type(solver).__name__} "
+            "came as close as it could, and marks them as not converged; see link.violation",
+            stacklevel=2,
+        )
 
 
 def _shape(link: Link) -> tuple[int, ...]:

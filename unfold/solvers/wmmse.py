@@ -26,6 +26,7 @@ from unfold.numerics.linalg import (
     or_one,
 )
 from unfold.numerics.multipliers import ball_multiplier
+from unfold.solvers.constrained.algorithm import ConstrainedAlgorithm
 from unfold.solvers.core.alternation import any_precision
 from unfold.solvers.core.iteration import Iteration
 from unfold.solvers.core.subproblem import State, Subproblem
@@ -34,7 +35,7 @@ from unfold.solvers.solver import Solver
 MAX_ANTENNAS = 16384
 
 
-class WMMSE(Solver):
+class WMMSE(Solver, ConstrainedAlgorithm):
     """Maximises the weighted sum rate under a sum power constraint, at a cost cubic in M.
 
     Each layer takes one M x M eigendecomposition, which on CUDA waits for the device. Several

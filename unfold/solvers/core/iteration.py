@@ -118,6 +118,10 @@ class Iteration(Generic[S]):
 
     # Internal hooks.
 
+    def start_near(self, precoder: Tensor) -> S:
+        """The first state from a default start, which unlike `init` it may change."""
+        return self.start(precoder)
+
     def innermost(self) -> "Iteration":
         """The iteration that takes the steps, where this one only goes around it."""
         return self

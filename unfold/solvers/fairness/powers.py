@@ -18,7 +18,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from unfold.downlink.normalised import Problem
-from unfold.numerics.linalg import cholesky_solve, energy, gram_factor, identity, or_one
+from unfold.numerics.linalg import energy, identity, or_one, solve_square
 from unfold.numerics.records import select
 from unfold.solvers.core.iteration import Iteration
 from unfold.solvers.core.subproblem import Receivers
@@ -71,7 +71,7 @@ def power_step(
     ones = live.double()
     constant = ones[..., None] * ones[:, None] / or_one(ones.sum(1))[:, None, None]
     regular = J / scale[..., None] + constant + (1 - ones).diag_embed()
-    a = _solve(regular.mT, ones).clamp(min=0) / scale
+    a = solve_square(regular.mT, ones).clamp(min=0) / scale
     for _ in range(2):  # which gives the small weights their relative accuracy
         a = ((a[:, None] @ losses)[:, 0] + _TINY) / (gains + _TINY)
     old, shares = levelled(problem, a.log()), problem.band_mean(powers)
@@ -80,7 +80,7 @@ def power_step(
         return (values - (shares * values).sum(1, keepdim=True)) * live
 
     slopes = (slopes_for or partial(slopes_at, problem, rates))(old)
-    x = centred(_solve(eye + slopes.curvature @ J, centred(slopes.logs - old)))
+    x = centred(solve_square(eye + slopes.curvature @ J, centred(slopes.logs - old)))
     # The sum rate's iterations take no such step, and a utility that is nearly linear needs none.
     move = x.clamp(-_LARGEST_MOVE, _LARGEST_MOVE) * slopes.steepness.clamp(0, 1)
     columns = len(problem.layout.streams) * problem.layout.width
@@ -155,10 +155,3 @@ def rounds_for(problem: Problem) -> int:
 def all_of_band(problem: Problem, stalled: Tensor) -> Tensor:
     """Precoders that share a utility stop together, even if each has its own budget."""
     return problem.band_mean((~stalled).float()) == 0
-
-
-def _solve(matrix: Tensor, right: Tensor) -> Tensor:
-    """`matrix^-1 right` `[B, K]`, through Cholesky, since a GPU would wait for LU."""
-    scale = or_one(matrix.square().sum(2, keepdim=True)).rsqrt()
-    matrix, right = matrix * scale, right[..., None] * scale
-    return (matrix.mT @ cholesky_solve(gram_factor(matrix, 1e-14), right))[..., 0]

@@ -64,7 +64,7 @@ class CellFit:
     def newton(self, mu: Tensor, limit: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
         """The next multipliers, and about the share by which that changes each load."""
         load, slope = self.load_and_slope(mu)
-        new = (mu + _linearised_excess(load, limit) / or_one(slope)).maximum(floor)
+        new = (mu + linearised_excess(load, limit) / or_one(slope)).maximum(floor)
         return new, (new - mu).abs() * slope / or_one(load)
 
     def _solve(self, mu: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,17 +90,15 @@ class JointFit:
         self.warm_rounds = 16 if senders.shape[1] == 1 else 12  # fully joint ones settle slowest
 
     def blocks(self, mu: Tensor, limit: Tensor, slack: Tensor) -> Tensor:
-        return self._solve(mu)[0]
+        return self.solve(mu)[0]
 
     def load_and_slope(self, mu: Tensor) -> tuple[Tensor, Tensor]:
         """The slope is `2 Re tr(P_s^H [(G^H G + Mu)^-1]_st P_t)`, `[B, T, T]`."""
-        P, factor, basis = self._solve(mu)
-        P, size = self._by_sender(P), mu.shape[1] + 1
-        whitened = torch.linalg.solve_triangular(factor, basis, upper=False)
-        parts = torch.view_as_real(P.mT @ self._by_sender(whitened.mT)).flatten(3)
+        P, factor, basis = self.solve(mu)
+        parts, size = self.whitened_parts(P, factor, basis), mu.shape[1] + 1
         pairs = self.senders[..., None] * size + self.senders[:, :, None]
-        overlap = _added(parts @ parts.mT, pairs, size**2).unflatten(1, (size, size))[:, :-1, :-1]
-        load = _added(_energies(P), self.senders, size)[:, :-1]
+        overlap = added(parts @ parts.mT, pairs, size**2).unflatten(1, (size, size))[:, :-1, :-1]
+        load = self.loads(P, mu.shape[1])
         slope = 2 * (torch.diag_embed(load / mu) - overlap if self.gram is None else overlap)
         return group_mean(load, self.precoders), group_mean(slope, self.precoders)
 
@@ -110,16 +108,16 @@ class JointFit:
 
     def newton(self, mu: Tensor, limit: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
         load, slope = self.load_and_slope(mu)
-        excess = _linearised_excess(load, limit).where(load > limit, load - limit)
+        excess = linearised_excess(load, limit).where(load > limit, load - limit)
         # Under its budget, a transmitter's step is damped so much that it stops at its floor.
         damping = (limit - load).clamp(min=0) / (mu - floor).maximum(1e-9 * mu)
         move = self.response(slope + torch.diag_embed(damping), excess, mu > 0)
         new = (mu + move.nan_to_num(0, 0, 0)).maximum(mu / 100).maximum(floor)
         return new, (new - mu).abs() * slope.diagonal(0, 1, 2).abs() / limit
 
-    def _solve(self, mu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        Mu = pad(mu, (0, 1), value=1.0).gather(1, self.senders.flatten(1)).view_as(self.senders)
-        Mu = Mu.repeat_interleave(self.gain.shape[3] // self.senders.shape[2], 2)
+    def solve(self, mu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """P, with the Cholesky factor and the basis that the methods below take."""
+        Mu = self._by_antenna(mu)
         if self.gram is not None:
             factor = cholesky(self.gram, Mu)
             return cholesky_solve(factor, self.right), factor, identity(Mu.shape[2], factor)
@@ -128,7 +126,27 @@ class JointFit:
         P = self.columns @ cholesky_solve(factor, self.right) * Mu.reciprocal()[..., None]
         return P, factor, scaled
 
-    def _by_sender(self, rows: Tensor) -> Tensor:
+    def inverse(self, mu: Tensor, factor: Tensor, basis: Tensor, right: Tensor) -> Tensor:
+        """`(G^H G + Mu)^-1 right`."""
+        if self.gram is not None:
+            return cholesky_solve(factor, right)
+        direct = right * self._by_antenna(mu).reciprocal()[..., None]
+        return direct - adjoint(basis) @ cholesky_solve(factor, basis @ right)
+
+    def loads(self, P: Tensor, count: int) -> Tensor:
+        """Of `count` budgets, for each precoder on its own."""
+        return added(_energies(self.by_sender(P)), self.senders, count + 1)[:, :-1]
+
+    def whitened_parts(self, P: Tensor, factor: Tensor, basis: Tensor) -> Tensor:
+        """A real vector `[B, S, c, w]` for each sender, whose products make up the slope."""
+        whitened = torch.linalg.solve_triangular(factor, basis, upper=False)
+        return torch.view_as_real(self.by_sender(P).mT @ self.by_sender(whitened.mT)).flatten(3)
+
+    def _by_antenna(self, mu: Tensor) -> Tensor:
+        Mu = pad(mu, (0, 1), value=1.0).gather(1, self.senders.flatten(1)).view_as(self.senders)
+        return Mu.repeat_interleave(self.gain.shape[3] // self.senders.shape[2], 2)
+
+    def by_sender(self, rows: Tensor) -> Tensor:
         count = self.senders.shape[2]
         return rows.unflatten(2, (count, rows.shape[2] // count))
 
@@ -137,11 +155,13 @@ def _energies(blocks: Tensor) -> Tensor:
     return energy(blocks, (-2, -1))[..., 0, 0]
 
 
-def _linearised_excess(load: Tensor, limit: Tensor) -> Tensor:
+def linearised_excess(load: Tensor, limit: Tensor) -> Tensor:
     """The excess load as Newton's method on `load^-1/2` sees it, which is nearly linear in `mu`."""
     return 2 * load * ((load / limit).sqrt() - 1)
 
 
-def _added(values: Tensor, places: Tensor, size: int) -> Tensor:
-    empty = values.new_zeros(values.shape[0], size)
-    return empty.scatter_add(1, places.flatten(1), values.flatten(1))
+def added(values: Tensor, places: Tensor, size: int) -> Tensor:
+    """The sums `[B, size, *]` of the `values` `[B, ..., *]` at their `places` `[B, ...]`."""
+    values = values.flatten(1, places.ndim - 1)
+    places = places.flatten(1)[(..., *[None] * (values.ndim - 2))].expand_as(values)
+    return values.new_zeros(values.shape[0], size, *values.shape[2:]).scatter_add(1, places, values)

@@ -1,5 +1,6 @@
 """The search for the multipliers at which no transmitter is over its budget."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import torch
@@ -73,16 +74,25 @@ class _Mapping(Protocol):
     batch_size: int
 
 
-@opaque_search.register_vmap
-def _search_mapped(
-    info: _Mapping, dims: tuple[int | None, ...], *arguments: Tensor | float
-) -> tuple[tuple[Tensor, ...], tuple[int, int]]:
-    def merged(x: Tensor | float, dim: int | None) -> Tensor | float:
-        if not isinstance(x, Tensor):
-            return x
-        return (x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)).flatten(
-            0, 1
-        )
+def over_merged_batch(operator: Callable[..., tuple[Tensor, Tensor]]) -> Callable[..., tuple]:
+    """The rule for `vmap` of a search: the mapped axis joins the batch."""
 
-    found = opaque_search(*map(merged, arguments, dims))
-    return tuple(x.unflatten(0, (info.batch_size, -1)) for x in found), (0, 0)
+    def mapped(info: _Mapping, dims: tuple[int | None, ...], *arguments: Tensor | float) -> tuple:
+        def merged(x: Tensor | float, dim: int | None) -> Tensor | float:
+            if not isinstance(x, Tensor):
+                return x
+            x = x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
+            return x.flatten(0, 1)
+
+        found = operator(*map(merged, arguments, dims))
+        return tuple(x.unflatten(0, (info.batch_size, -1)) for x in found), (0, 0)
+
+    return mapped
+
+
+opaque_search.register_vmap(over_merged_batch(opaque_search))
+
+
+def transformed() -> bool:
+    """Whether a search must run as an opaque operator."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()

@@ -44,8 +44,7 @@ def _step(fit: Subproblem, factor: Tensor | float, state: State, clusters: Clust
     T = clusters.stream_columns(fit.target).to(torch.complex128)
     solver = search.make_fit(G, T, clusters.senders, budget.precoders)
     strength = or_one(budget.pool(budget.total(energy(fit.gain, 1)[:, 0])).double())
-    zero = (1e-6 * eta).minimum(solver.resolution * strength)
-    zero = zero.maximum(_ROUNDING * budget.precoders * strength)  # the `mu` that stands for 0
+    zero = least_multiplier(eta, strength, solver.resolution, budget.precoders)
     floor, eta = zero.detach(), eta.detach()
     limit, mu, rounds = torch.zeros_like(floor) + budget.limit, eta, search.ROUNDS
     if state.memory is not None and state.memory.shape == floor.shape:  # a subclass has its own
@@ -53,7 +52,7 @@ def _step(fit: Subproblem, factor: Tensor | float, state: State, clusters: Clust
     tolerance = _TOLERANCE_DOUBLE if dtype == torch.complex128 else _TOLERANCE_SINGLE
     start = mu.maximum(floor), limit, floor
     if tracked := tracing.tracked(G, T):
-        find = search.opaque_search if _transformed() else search.search_anew
+        find = search.opaque_search if search.transformed() else search.search_anew
         fixed = G.detach(), T.detach(), clusters.senders
         mu, change = find(*fixed, *start, budget.precoders, tolerance, rounds)
     else:
@@ -75,8 +74,9 @@ def _step(fit: Subproblem, factor: Tensor | float, state: State, clusters: Clust
     return State(P, memory)
 
 
-def _transformed() -> bool:
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+def least_multiplier(eta: Tensor, strength: Tensor, resolution: float, precoders: int) -> Tensor:
+    """The `mu` that stands for 0, where `strength` is `|G_t|^2`."""
+    return (1e-6 * eta).minimum(resolution * strength).maximum(_ROUNDING * precoders * strength)
 
 
 def _line_search(

@@ -34,7 +34,7 @@ def apply_controls(
     rate = state.search.rate
     squares = (values.detach().square().mean(1) for values in controls.values())
     action = problem.band_mean(sum(squares, torch.zeros_like(rate)))
-    search = state.search._replace(rate=rate * (1 - RULES.dip * action).clamp(min=0))
+    search = state.search._replace(rate=rate.minimum(rate * (1 - RULES.dip * action).clamp(min=0)))
     return state._replace(trial=trial, search=search)
 
 

@@ -1,0 +1,1 @@
+"""Solving under constraints, and for the objectives that see the power."""
