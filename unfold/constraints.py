@@ -14,9 +14,15 @@ from torch import Tensor
 
 from unfold.downlink import checks
 from unfold.downlink.checks import ArrayLike
-from unfold.downlink.constraints import MAX_PROBES, TOLERANCE, MinRate, ReceivedPower
+from unfold.downlink.constraints import (
+    MAX_PROBES,
+    TOLERANCE,
+    IgnoredConstraintsWarning,
+    MinRate,
+    ReceivedPower,
+)
 
-__all__ = ["TOLERANCE", "MinRate", "ReceivedPower", "steering"]
+__all__ = ["TOLERANCE", "IgnoredConstraintsWarning", "MinRate", "ReceivedPower", "steering"]
 
 
 def steering(degrees: ArrayLike, antennas: int, spacing: float = 0.5) -> Tensor:

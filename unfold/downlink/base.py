@@ -159,6 +159,14 @@ class Link(ABC):
         """Whether it is the plain problem, with no utility, modem or constraints."""
         return self.checked_utility is None and self.modem is None and not self.constraint_tensors()
 
+    @property
+    def has_requirements(self) -> bool:
+        """Whether it has constraints, or an objective that sees the power."""
+        return isinstance(self.checked_utility, PowerObjective) or bool(self.constraint_tensors())
+
+    def without_requirements(self) -> Self:
+        return self.with_utility(None).with_constraints() if self.has_requirements else self
+
     def transmit_power(self, precoder: ArrayLike) -> Tensor:
         """The power `[...]` that all antennas send; on a band, its mean over the subcarriers."""
         sent = self.on_subcarriers(precoder)

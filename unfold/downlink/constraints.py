@@ -20,6 +20,10 @@ FIELDS = "min_rate", *ROWS_OF, *ROWS_OF.values()
 """The link's tensors, each of which joins all constraints of its kind."""
 
 
+class IgnoredConstraintsWarning(UserWarning):
+    """A method that knows no constraints was given a link that has some."""
+
+
 @dataclass(frozen=True, eq=False)
 class MinRate:
     """`R_k >= rate` for each user k. With a modem, it bounds the throughput.

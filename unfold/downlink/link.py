@@ -1,5 +1,6 @@
 """A batch of downlinks, and the rates that a precoder achieves on them."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
@@ -10,7 +11,7 @@ from unfold.downlink import checks, constraints, precision
 from unfold.downlink.base import ChannelSets, Link, check_link
 from unfold.downlink.budget import Budget
 from unfold.downlink.checks import ArrayLike
-from unfold.downlink.constraints import Constraint
+from unfold.downlink.constraints import Constraint, IgnoredConstraintsWarning
 from unfold.downlink.layout import ClusterSizes, Layout
 from unfold.downlink.rates import stream_rates, user_rates
 from unfold.modem import Modem
@@ -422,6 +423,13 @@ class Downlink(Link):
 
 
 def per_precoder(link: Link) -> Downlink:
-    """`link.per_precoder()`, of what a caller passed as a link."""
+    """`link.per_precoder()`, of what a caller passed to a method that knows no constraints."""
     check_link(link)
-    return cast(Downlink, link.per_precoder())
+    if link.has_requirements and not torch.compiler.is_compiling():
+        warnings.warn(
+            "a closed form or a graph network ignores the link's constraints, MinPower and "
+            "EnergyEfficiency; check link.violation(precoder), or use RWMMSE, which pursues them",
+            IgnoredConstraintsWarning,
+            stacklevel=3,
+        )
+    return cast(Downlink, link.without_requirements().per_precoder())

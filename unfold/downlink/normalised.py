@@ -147,7 +147,7 @@ class Units:
         self.amplitude = budget.spread(amplitude, antennas)[..., None]  # [B, M or 1, 1]
         scale = shared.noise.to(real).rsqrt()[..., None, None] * self.amplitude.mT[:, None, None]
         weights, utility = limits.weights, link.checked_utility
-        required = isinstance(utility, PowerObjective) or bool(link.constraint_tensors())
+        required = link.has_requirements
         if utility is not None or required:
             weights = link.utility_weights().repeat_interleave(shared.precoders, 0)
         weights = weights.to(real)

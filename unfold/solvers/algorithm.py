@@ -122,7 +122,12 @@ class Algorithm(nn.Module, metaclass=RecordsArguments):
 
     def make_constrained_iteration(self, problem: Problem) -> Iteration:
         """The same for a problem with `requirements`. A solver that lists them must keep them."""
-        return self.make_iteration(problem)
+        if isinstance(iteration := self.make_iteration(problem), Alternation):
+            raise ValueError(
+                f"{type(self).__name__} lists constraints in `supports`, but its step is never "
+                "shown them; use RWMMSE, or write an Iteration that reads problem.requirements"
+            )
+        return iteration
 
     def make_basis(self, problem: Problem) -> Basis | None:
         """The coordinates in which the iteration works; None leaves the choice to the plan."""

@@ -209,7 +209,7 @@ class ConstrainedAscent(UplinkIteration):
 
 
 def _water_level(a: Tensor, kappa: Tensor, floor: Tensor, room: Tensor) -> Tensor:
-    """The level `[B, 1]` at which `sum kappa max(level a, floor) = room`, or the first user's floor.
+    """The level `[B, 1]` at which `sum kappa max(level a, floor) = room`, or the lowest floor.
 
     That sum is the largest of K straight lines, so its root is the least of theirs.
     """

@@ -53,7 +53,7 @@ def further_starts(link: Link, count: int, seed: int) -> Iterator[Tensor]:
     shape = link.channel.shape[-1], sum(link.streams)
     if not count:
         return
-    link = per_precoder(link)
+    link = per_precoder(link.without_requirements())
     for index in range(count):
         if index < 2:
             yield (rzf, mrt)[index](link)

@@ -27,7 +27,7 @@ def revived(link: Link, init: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
     wanted, bounds = link.weights > 0, link.constraint_tensors().get("min_rate")
     wanted = wanted if bounds is None else wanted | (link.band_mean(bounds) > 0)
     wanted = wanted.view(len(link), *[1] * (found.ndim - 3), users, 1, 1)
-    beams = by_user(rzf(link, equal_power=True)) * wanted
+    beams = by_user(rzf(link.without_requirements(), equal_power=True)) * wanted
     level = or_one(energy(beams, (-2, -1)))
 
     def missing(precoder: Tensor) -> Tensor:
