@@ -76,14 +76,17 @@ def test_the_snr_and_the_estimation_error_are_those_of_the_used_subcarriers():
 
 
 def test_a_band_needs_a_used_subcarrier_but_a_sample_may_be_silent():
-    with pytest.raises(ValueError, match="no used subcarrier"):
-        band_of(0 * H, 2)
+    empty = band_of(0 * H, 2)
+    for use in (unfold.RWMMSE(1), unfold.Wideband.centre, lambda x: x.rates(unfold.rzf(x))):
+        with pytest.raises(ValueError, match="no used subcarrier"):
+            use(empty)
+    assert unfold.RWMMSE(1)(unfold.Uncertain(empty, 1.0, draws=2)).any()  # a mean may be zero
     channel = without()
     channel[0] = 0
     band = band_of(channel, 2)
     assert (band.sum_rate(unfold.zf(band.centre())) > 0).tolist() == [False, True, True, True]
     silent = band.link[:1]
-    assert Posing(group=2)(Batch(silent, silent)).link.groups == 4
+    assert Posing(group=2)(Batch(silent, silent)).link.centre().batch_shape == (1, 4)
 
 
 @pytest.fixture

@@ -137,7 +137,7 @@ def changed(link: AnyLink, **fields: Any) -> AnyLink:
 
 
 def as_band(link: Downlink, group: int, pooled: bool = True) -> Wideband:
-    """A `Wideband` that may be silent, as a part of a file or the mean of a belief can be."""
+    """A `Wideband` that may be silent, as a part of a file can be."""
     if is_silent(link):
         return Wideband.assemble(link, group, pooled)
     return Wideband(link, group, pooled=pooled)

@@ -52,6 +52,7 @@ class Wideband(Link):
     utility = delegated("link", "utility")
     checked_utility = delegated("link", "checked_utility")
     modem = delegated("link", "modem")
+    _silent = False
 
     def __init__(self, link: Downlink, group: int = 1, *, pooled: bool = True) -> None:
         if not isinstance(link, Downlink):
@@ -70,11 +71,7 @@ class Wideband(Link):
         self.group = checks.check_count("group", group, 1, MAX_SUBCARRIERS)
         checks.check_count("the number of subcarriers F", self.subcarriers, 1, MAX_SUBCARRIERS)
         check_entries(link, self.subcarriers, "subcarriers")
-        if is_silent(link):  # a silent sample among others just gets a rate of zero
-            raise ValueError(
-                "the band has no used subcarrier: its channel is zero on all of them; check the "
-                "channel, and which subcarriers were selected"
-            )
+        self._silent = is_silent(link)  # no error yet, since it may be the mean of a belief
         if link.serving is not None and self.group > 1 and tracing.readable(link.serving):
             serving = self.grouped(link.serving)
             if (serving != serving[..., :1, :, :]).any():
@@ -156,13 +153,16 @@ class Wideband(Link):
 
     def rates(self, precoder: ArrayLike) -> Tensor:
         """Each user's mean rate over the band, `[..., K]`."""
+        self._check_used()
         return self.link.rates(self.expand(precoder)).mean(-2)
 
     def sum_rate(self, precoder: ArrayLike) -> Tensor:
         """The mean `[...]` over the band of the weighted sum rate."""
+        self._check_used()
         return self.link.sum_rate(self.expand(precoder)).mean(-1)
 
     def delivered(self, modem: Modem, precoder: ArrayLike) -> Tensor:
+        self._check_used()
         return band_throughput(modem, self.link, self.expand(precoder))
 
     def reachable(self) -> Tensor:
@@ -179,6 +179,8 @@ class Wideband(Link):
 
     def channel_sets(self, draws: Tensor | None = None) -> ChannelSets:
         """`draws` `[B, F, S, K, N, M]` stand in for the channel."""
+        if draws is None:
+            self._check_used()
         channel = self.channel[:, :, None] if draws is None else draws
         count, limits, bandwidths = channel.shape[2], self.limits().flatten(), self.bandwidths()
 
@@ -221,6 +223,7 @@ class Wideband(Link):
 
         Where that one is unused, the nearest used one of the group stands in.
         """
+        self._check_used()
         used, axis = self._used(), len(self.batch_shape)
         first = torch.arange(self.groups, device=used.device) * self.group
         middle = (self.subcarriers - first).clamp(max=self.group)[:, None] // 2
@@ -298,10 +301,20 @@ class Wideband(Link):
         return checks.precoder_tensor(name, precoder, like, sum(self.streams))
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        return self.assemble(self.link.map(change), self.group, self.pooled)
+        band = self.assemble(self.link.map(change), self.group, self.pooled)
+        band._silent = self._silent
+        return band
 
     def __repr__(self) -> str:
         return f"Wideband({self.link}, group={self.group}, pooled={self.pooled})"
+
+    def _check_used(self) -> None:
+        """A silent sample among others gets a rate of zero, even once it is cut from them."""
+        if self._silent and is_silent(self.link):
+            raise ValueError(
+                "the band has no used subcarrier: its channel is zero on all of them; check the "
+                "channel, and which subcarriers were selected"
+            )
 
     def _used(self) -> Tensor:
         """Whether each subcarrier `[..., G, S]` has a channel."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels import Batch
-from unfold.channels.batch import as_band, changed, mean_over_transmitters
+from unfold.channels.batch import changed, mean_over_transmitters
 from unfold.channels.observation import (
     Observation,
     is_used,
@@ -70,7 +70,7 @@ def belief(
     link, band = batch.estimate, band or group is not None
 
     def grouped(flat: Downlink) -> Downlink | Wideband:
-        return flat if group is None else as_band(flat, group, pooled)
+        return flat if group is None else Wideband(flat, group, pooled=pooled)
 
     if prior is not None:
         axis = len(link.batch_shape) - (group is not None)
@@ -95,7 +95,7 @@ def unfiltered_belief(batch: Batch, group: int, pooled: bool, draws: int) -> Unc
     gain = seen.gain(link.transmitters, band=False)
     errors, gain = (mean_over_used(x, seen.heard) for x in (errors, gain))
     pilots = None if seen.pilots is None else seen.pilots[..., 0, :, :]
-    band = as_band(changed(link, channel=mean), group, pooled)
+    band = Wideband(changed(link, channel=mean), group, pooled=pooled)
     return _around(band, errors[..., 0], _covariance(link, errors, gain, pilots), draws, 0)
 
 
