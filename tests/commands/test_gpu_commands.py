@@ -67,6 +67,7 @@ def rates(path):
         f"{SCENARIO} subcarriers=3 speed_kmh=30 delay_ms=1 --group 2 --draws 2 --method rzf",
     ],
 )
+@pytest.mark.slow
 def test_compare(options):
     command = f"compare {options} --snr 0 --samples 2 --max-iter 2 --out".split()
     on_the_stand_in([*command, "gpu", "--device", "cuda"])
@@ -74,6 +75,7 @@ def test_compare(options):
     assert rates("gpu/compare.csv") == pytest.approx(rates("cpu/compare.csv"), 1e-3)
 
 
+@pytest.mark.slow
 def test_training_and_its_report(monkeypatch):
     monkeypatch.setattr("unfold.experiments.evaluation.MOST_ITERATIONS", 3)
     monkeypatch.setattr("unfold.experiments.report_figures._SNRS_DB", (0, 40))
@@ -82,6 +84,7 @@ def test_training_and_its_report(monkeypatch):
     assert any(parameter.any() for parameter in unfold.load(path).parameters())
 
 
+@pytest.mark.slow
 def test_the_check_passes_and_replays_graphs(monkeypatch, capsys):
     chosen = [x for x in device_check.cases(True) if x.name in ("rwmmse", "wmmse")]
     cases = {case.problem: case for case in chosen if case.problem not in ("cells", "clusters")}

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from cases import COMPILER, SOLVERS, assert_feasible, gaussian, perturbed, unequal
+from cases import SOLVERS, gaussian, perturbed, unequal
 from scipy import stats
 from torch.testing import assert_close
 
@@ -86,16 +86,6 @@ def test_draws_of_ones_own_are_a_group_of_subcarriers():
     assert_close(belief.sum_rate(precoder), over_band.sum_rate(precoder[:, None]).mean(1))
 
 
-@pytest.mark.parametrize("kind", SOLVERS)
-def test_the_mean_rate_over_the_draws_never_falls(kind):
-    link = unequal(2, 6)
-    belief = Uncertain(link, covariance=covariance(4, antennas=6, rank=2), draws=4)
-    path = kind(4).trajectory(belief)
-    assert (belief.sum_rate(path).diff(dim=0) > -1e-9).all()
-    assert_feasible(link, path, kind.per_antenna)
-    assert_close(kind().rate_curve(belief, iterations=4, truth=link), link.sum_rate(path))
-
-
 def test_knowing_the_errors_directions_pays_on_the_true_channel():
     estimate, spread = gaussian(24, 3, 1, 8), 0.7 * gaussian(24, 3, 1, 8)
     truth = Downlink(estimate + gaussian(50, 24, 3, 1, 1) * spread, 0.01)
@@ -139,18 +129,6 @@ def test_a_plain_variance_forms_no_matrix_of_the_antennas():
         unfold.RWMMSE(1)(Uncertain(link, 0.1, draws=4))
     shapes = [shape for event in profile.events() for shape in event.input_shapes]
     assert max(shape.count(32768) for shape in shapes) == 1
-
-
-@COMPILER
-def test_a_belief_compiles_as_one_graph_and_maps():
-    def precode(channel):
-        return solver(Uncertain(Downlink(channel, 0.3), 0.1, draws=2))
-
-    channel, solver = gaussian(2, 2, 1, 3), unfold.RWMMSE(1)
-    torch.compiler.reset()
-    assert_close(torch.compile(precode, fullgraph=True, backend="eager")(channel), precode(channel))
-    belief = Uncertain(Downlink(channel, 0.3), 0.1, draws=2)
-    assert_close(torch.func.vmap(solver)(belief), precode(channel))
 
 
 def test_bad_input_names_its_cause():

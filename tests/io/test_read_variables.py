@@ -182,6 +182,7 @@ def test_a_real_array_is_offered_reim(tmp_path):
     assert_same(read_channels(path, advised(error.value, "--axes")[0]), H[:, :, :1])
 
 
+@pytest.mark.slow
 def test_endless_nesting_is_refused(tmp_path, monkeypatch):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["H"], group = H, file.create_group("loop")

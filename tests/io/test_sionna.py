@@ -219,6 +219,7 @@ def test_layouts_that_sionna_cannot_hold_are_refused():
         to_sionna(link, unfold.mrt(link)[0])
 
 
+@pytest.mark.slow
 def test_the_conversions_and_the_reader_import_no_heavy_package():
     code = (
         "import sys, unfold.io.sionna, unfold.io.channels;"

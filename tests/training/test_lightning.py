@@ -128,6 +128,7 @@ def test_a_checkpoint_knows_whether_it_was_trained_on_networks(transmitters):
         assert net.trained_on_networks is (transmitters > 1)
 
 
+@pytest.mark.slow
 def test_a_compiled_solver_saves_and_loads():
     own = Task(torch.compile(Network(), backend="eager"))
     (fit := trainer(max_steps=1, limit_val_batches=0)).fit(own, channels())
@@ -135,6 +136,7 @@ def test_a_compiled_solver_saves_and_loads():
     assert_close(list(loaded.parameters()), list(own.parameters()))
 
 
+@pytest.mark.slow
 def test_a_compiled_task_takes_the_same_steps():
     plain, compiled = task(), task()
     for own in (plain, torch.compile(compiled, backend="eager")):

@@ -120,8 +120,10 @@ def _parts(batch: Batch) -> dict[str, Any]:
 
 
 # Released programs use a Batch as a named tuple, which PyTorch stacks and maps by itself.
-ObservedBatch = Batch
+ObservedBatch, _FIELDS = Batch, ("link", "estimate", "error_power", "observation")
 setattr(Batch, "_replace", Batch.replace)  # noqa: B010
+setattr(Batch, "_fields", property(lambda batch: _FIELDS[: len(batch)]))  # noqa: B010
+setattr(Batch, "_asdict", lambda batch: dict(zip(_FIELDS, batch, strict=False)))  # noqa: B010
 default_collate_fn_map[Batch] = lambda each, **_: Batch(**default_collate([*map(_parts, each)]))
 _pytree.register_pytree_node(
     Batch, lambda batch: ([_parts(batch)], None), lambda parts, _: Batch(**next(iter(parts)))

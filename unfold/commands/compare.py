@@ -15,7 +15,7 @@ from typing import Any
 from unfold.channels import Batch, Scenario, noise_for_snr
 from unfold.channels.batch import changed
 from unfold.commands import problem
-from unfold.commands.options import check_output, count, items
+from unfold.commands.options import check_output, count, items, watts
 from unfold.commands.seeds import seed_groups
 from unfold.commands.settings import channel_setting
 from unfold.downlink import Downlink, checks
@@ -37,6 +37,7 @@ from unfold.io.channels import warn_if_absurd_snr
 from unfold.io.results import FORMAT_VERSION
 from unfold.io.units import parse_decibels
 
+_BOUNDS = {"min_rate": float, "at_most": watts, "at_least": watts}
 _SCENARIO = {field.name: field for field in dataclasses.fields(Scenario)}
 # The options that take the place of a scenario's key.
 _OVERRIDES = {
@@ -63,7 +64,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="trainings of one model: adds their mean and spread, as --model does by itself for "
         "runs that differ only in --seed_everything",
     )
-    add("--sweep", type=_sweep, metavar="KEY=V1,V2", help="compare at each value of a scenario key")
+    add(
+        "--sweep",
+        type=_sweep,
+        metavar="KEY=V1,V2",
+        help=f"compare at each value of a scenario key, or of {', '.join(_BOUNDS)}",
+    )
     add(
         "--scenario",
         **many,
@@ -91,10 +97,11 @@ def run(args: argparse.Namespace) -> None:
     rows: list[Row] = []
     percentiles: list[Row] = []
     for point, batch in _points(args):
+        bounds = problem.constraints(args, **{k: v for k, v in point.items() if k in _BOUNDS})
         if batch.estimate is not batch.link:  # then some rows have draws in any case
             most = posing._replace(draws=max(posing.draws or 0, DRAWS))
             check_beliefs("--draws or --samples", batch, most, bool(posing.prior))
-        found = comparison.run(point, posing(batch))
+        found = comparison.run(point, posing._replace(bounds=bounds)(batch))
         rows, percentiles = rows + found[0], percentiles + found[1]
     swept = [args.sweep[0]] if args.sweep else []
     lines, per_antenna = table(rows, swept), comparison.per_antenna
@@ -144,7 +151,11 @@ def _comparison(args: argparse.Namespace) -> tuple[Comparison, Posing, list[str]
     usual = [] if listed else lineup(rules, per_antenna, posing.shared)
     seeds = [[models[text] for text in group] for group in groups]
     comparison = Comparison(
-        distinct([*usual, *methods]), seeds, per_antenna, problem.stopping(args)
+        distinct([*usual, *methods]),
+        seeds,
+        per_antenna,
+        problem.stopping(args),
+        [m for m in usual if m not in methods],
     )
     return (
         comparison,
@@ -173,7 +184,10 @@ def _sets_snr(args: argparse.Namespace) -> bool:
 def _points(args: argparse.Namespace) -> Iterator[tuple[Row, Batch]]:
     """The columns that name each point of the comparison, and its problems."""
     sweep = [{args.sweep[0]: value} for value in args.sweep[1]] if args.sweep else [{}]
-    scenarios = [None if args.file else _scenario(args, swept) for swept in sweep]  # checks all
+    of_bound = sweep[0].keys() & _BOUNDS.keys()
+    if args.file and (args.scenario or (args.sweep and not of_bound)):
+        raise ValueError("give either a file, or --scenario and --sweep; not both")
+    scenarios = [None if args.file else _scenario(args, {} if of_bound else x) for x in sweep]
     digests: dict[bytes, Row] = {}
     for swept, scenario in zip(sweep, scenarios, strict=True):
         batch = _synthetic(args, scenario) if scenario else _from_file(args)
@@ -182,7 +196,11 @@ def _points(args: argparse.Namespace) -> Iterator[tuple[Row, Batch]]:
             f"synthetic, {scenario.standard}" if scenario and scenario.standard else "synthetic"
         )
         print(f"{args.file or source}: {problem.describe(link, args.group)}", flush=True)
-        if swept and (first := digests.setdefault(_digest(batch), swept)) is not swept:
+        if (
+            swept
+            and not of_bound
+            and (first := digests.setdefault(_digest(batch), swept)) is not swept
+        ):
             ((key, value),) = swept.items()
             warnings.warn(
                 f"{key}={value} gives the same problems as {key}={first[key]}, and so the same "
@@ -211,8 +229,6 @@ def _digest(batch: Batch) -> bytes:
 
 
 def _from_file(args: argparse.Namespace) -> Batch:
-    if args.scenario or args.sweep:
-        raise ValueError("give either a file, or --scenario and --sweep; not both")
     batch, one_draw = problem.read(args)
     batch = batch.map(lambda part: part[: args.samples]) if batch.link.batch_shape else batch
     return batch.map(lambda part: part[None]) if one_draw else batch  # the axis of the intervals
@@ -300,7 +316,8 @@ def _sweep(text: str) -> tuple[str, list[Any]]:
         return _setting(text)
     if re.fullmatch(r"-?[\d.]+:-?[\d.]+:-?[\d.]+", written):  # FIRST:STEP:LAST
         written = ",".join(f"{value:g}" for value in _steps(*map(float, written.split(":"))))
-    values = [_setting(f"{key}={item}")[1] for item in items(written)]
+    read = _BOUNDS.get(key := key.replace("-", "_"), lambda item: _setting(f"{key}={item}")[1])
+    values = [read(item) for item in items(written)]
     if not written or len(values) > 1000 or any(isinstance(value, list) for value in values):
         raise argparse.ArgumentTypeError("expected up to 1000 single values, as users=4,8,12")
     return key, list(dict.fromkeys(values))

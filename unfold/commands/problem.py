@@ -16,6 +16,7 @@ from unfold.channels.batch import changed
 from unfold.channels.serving import RULES
 from unfold.commands.options import add_device, count, decibels, items, watts
 from unfold.downlink import Downlink
+from unfold.experiments import bounds
 from unfold.experiments.knowledge import DRAWS, Posing
 from unfold.experiments.methods import LINEAR, NETWORKS, SOLVERS, Method
 from unfold.io.channel_file import ChannelFile
@@ -79,6 +80,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_posing(add)
 
     add = parser.add_argument_group(
+        "constraints",
+        "A bound is one value, or a list with one for each user or probe. Probes are angles of a "
+        "linear array in degrees, as -30,15, or a file of their rows, [J, M] or [J, L, M].",
+    ).add_argument
+    add("--min-rate", type=numbers, help="that each user must get, in bit/s/Hz")
+    add("--victims", metavar="PROBES", help="which must not receive more than --at-most")
+    add("--at-most", type=powers, help="the interference limit: watts, or with a unit")
+    add("--targets", metavar="PROBES", help="which must receive --at-least, as for sensing")
+    add("--at-least", type=powers, help="the power on a target: watts, or with a unit")
+
+    add = parser.add_argument_group(
         "imperfect CSI", "Methods precode on the estimate, and are scored on the true channel."
     ).add_argument
     add("--estimate", metavar="FILE", help="laid out as the channel file, which it may be")
@@ -103,8 +115,8 @@ def add_posing(add: Callable[..., object]) -> None:
     add(
         "--utility",
         type=_utility,
-        help="maximise proportional-fair, max-min, alpha-fair:2, or my_module.function of the "
-        "users' rates (default: sum-rate)",
+        help="maximise proportional-fair, max-min, alpha-fair:2, my_module.function of the users' "
+        "rates, or energy-efficiency:STATIC[,EFFICIENCY]; or min-power (default: sum-rate)",
     )
     add(
         "--modem",
@@ -210,6 +222,15 @@ def posing(args: argparse.Namespace, models: Sequence[Method]) -> Posing:
             note = f"on a belief; give it one with --draws {known['draws']}"
             warnings.warn(f"{model.name} was trained {note}", stacklevel=2)
     return found
+
+
+def constraints(args: argparse.Namespace, **swept: float) -> bounds.Bounds:
+    stated = given(args, *bounds.KEYS)
+    for key in stated.keys() & swept.keys():
+        raise ValueError(
+            f"{key} is both swept and set, by --{key.replace('_', '-')}; leave one out"
+        )
+    return bounds.Bounds(**stated, **swept, conjugate=args.conjugate)
 
 
 def stopping(args: argparse.Namespace) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from unfold import modem
 from unfold.channels import Batch
 from unfold.commands import problem
 from unfold.commands.options import check_output, decibels
+from unfold.constraints import TOLERANCE
 from unfold.downlink import Link, Wideband
 from unfold.experiments import knowledge
 from unfold.experiments.knowledge import Posing
@@ -19,6 +20,7 @@ from unfold.experiments.output import number
 from unfold.experiments.scoring import measures, reported_modem
 from unfold.io.results import check_format, write_result
 from unfold.solvers import Solver, UplinkAscent
+from unfold.utilities import PowerObjective
 
 _CONVENTIONS = {
     False: "y = H x with H as stored; add --conjugate if the file holds the h of y = h^H x",
@@ -46,6 +48,7 @@ def run(args: argparse.Namespace) -> None:
     method = load_method(args.model) if args.model else parse_method(args.method or default)
     per_antenna = method.per_antenna or args.antenna_power is not None
     (batch, _), posing = problem.read(args), problem.posing(args, [method])
+    posing = posing._replace(bounds=problem.constraints(args))
     if args.snr is not None:
         batch = batch.at_snr(args.snr, band=args.group is not None)
     flat, (seen, link, told) = batch.link, _posed(batch, posing, method)
@@ -89,6 +92,13 @@ def run(args: argparse.Namespace) -> None:
             f"{modem.describe(reported_modem(link))} throughput: mean {_mean(total)} bit/s/Hz, "
             f"from {_mean(total.min())} to {_mean(total.max())}"
         )
+    if precodes and posing.bounds:
+        tensors["violation"] = violation = link.violation(solution.precoder)
+        missed = int((violation > TOLERANCE).sum())
+        worst = f"; the worst misses a bound by {violation.max():.1%}" * bool(missed)
+        print(f"constraints: not met in {missed} of {rate.numel()} samples{worst}")
+    if isinstance(link.utility, PowerObjective):
+        print(f"transmit power: mean {_mean(link.transmit_power(solution.precoder))} W")
     if precodes and link.transmitters:
         load = _load(link, solution.precoder)
         means = load.reshape(-1, load.shape[-1]).double().mean(0)

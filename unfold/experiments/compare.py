@@ -20,6 +20,7 @@ from unfold.experiments.output import Row, literal, number, plot_curves
 from unfold.experiments.scoring import (
     Score,
     Scorer,
+    constraint_cells,
     difference_cell,
     fairness_cells,
     leading_cells,
@@ -39,11 +40,13 @@ class Comparison(NamedTuple):
     seeds: Sequence[Sequence[Method]]  # among them, the trainings of one model
     per_antenna: bool
     stopping: dict[str, Any]
+    optional: Sequence[Method] = ()  # those of a line-up, which are left out if they cannot serve
 
     def run(self, point: Row, batch: Batch) -> tuple[list[Row], list[Row]]:
         """A row per method, and the percentiles of its users' rates; all begin with `point`."""
         scorer = Scorer([batch], self.per_antenna, self.stopping)
-        methods = distinct([*self.methods, *further_rows(batch, self.per_antenna)])
+        methods = [m for m in self.methods if m not in self.optional or m.serves(batch.estimate)]
+        methods = distinct([*methods, *further_rows(batch, self.per_antenna)])
         methods = [method.labelled_for(batch.link) for method in methods]
         for method in tqdm(methods, _title(point), unit="method", leave=False):
             scorer.of(method)
@@ -101,6 +104,7 @@ def table(rows: Sequence[Row], swept: Sequence[str]) -> list[Row]:
             "difference": "reference"
             if row["method"] == row["reference"]
             else difference_cell(row, "+.4f"),
+            **constraint_cells(row),
             **fairness_cells(row, ".4f"),
             **throughput_cells(row, ".4f", interval=True),
             "iterations": f"{row['iterations']:.1f}",
@@ -116,18 +120,22 @@ def table(rows: Sequence[Row], swept: Sequence[str]) -> list[Row]:
 
 
 def draw(rows: Sequence[Row], swept: Sequence[str], by_snr: bool) -> Figure:
-    """Rate against SNR or the swept key, and beside it the paired differences with intervals."""
+    """Rate against SNR or the swept key, and beside it the paired differences with intervals.
+
+    A third panel has the share of samples that meet the constraints, if there are any.
+    """
     x = swept[0] if swept else "snr_db"
     y = "objective" if "objective" in rows[0] else "rate"
     label = f"Objective: {rows[0]['utility']}" if "utility" in rows[0] else "Sum rate (bit/s/Hz)"
     if leads_with_throughput(rows[0]):
         label = f"Throughput with {rows[0]['modem']} (bit/s/Hz)"
     panels = list(_points(rows, ["snr_db"] if swept and by_snr else []).items())[:_MOST_PANELS]
+    columns = 2 + ("met" in rows[0])
     numeric = all(isinstance(row[x], int | float) for row in rows)
-    figure = Figure(figsize=(10, 1 + 3.5 * len(panels)), layout="constrained")
-    lines = figure.subplots(len(panels), 2, squeeze=False)
+    figure = Figure(figsize=(5 * columns, 1 + 3.5 * len(panels)), layout="constrained")
+    lines = figure.subplots(len(panels), columns, squeeze=False)
     names = list(dict.fromkeys(row["method"] for row in rows))
-    for (title, part), (left, right) in zip(panels, lines, strict=True):
+    for (title, part), (left, right, *met) in zip(panels, lines, strict=True):
         for index, (name, marker) in enumerate(zip(names, cycle("osD^vPX"))):
             own = [row for row in part if row["method"] == name]
             places = [row[x] if numeric else str(row[x]) for row in own]
@@ -137,10 +145,13 @@ def draw(rows: Sequence[Row], swept: Sequence[str], by_snr: bool) -> Figure:
             left.plot(places, [row[y] for row in own], label=literal(name), **style)
             gains = ([row[key] for row in own] for key in ("difference", "difference_ci95"))
             right.errorbar(places, *gains, capsize=3, **style)
+            for axes in met:
+                axes.plot(places, [row.get("met") for row in own], **style)
+                axes.set(title="Constraints met", ylabel="Share of samples", ylim=(-0.03, 1.03))
         heading = f"Mean of {rows[0]['samples']} samples, {rows[0]['budget']} power"
         left.set(title=heading + f", {title}" * bool(title), ylabel=label)
         right.set(title="Paired differences, 95% intervals", ylabel="Less the first method")
-        for axes in (left, right):
+        for axes in (left, right, *met):
             axes.set_xlabel(x if swept else "SNR (dB)")
             axes.grid(alpha=0.3)
     return _with_legend(figure)
@@ -189,6 +200,8 @@ def write_tensorboard(
                     if not math.isnan(row["throughput"]):
                         tag = f"{card}/{row['modem']} throughput"
                         writer.add_scalar(tag, row["throughput"], step)
+                    if "met" in row:
+                        writer.add_scalar(f"{card}/constraints met", row["met"], step)
                     if "utility" in row:
                         writer.add_scalar(f"{card}/objective", row["objective"], step)
                     writer.add_scalar(f"{card}/difference", row["difference"], step)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from unfold.channels import Batch
 from unfold.downlink import Link, Uncertain
+from unfold.experiments.bounds import meets
 from unfold.experiments.knowledge import is_shared
 from unfold.experiments.lineup import DEFAULT_DEPTH, distinct, further_rows, lineup
 from unfold.experiments.methods import Method, depth_of, is_per_antenna
@@ -15,6 +16,7 @@ from unfold.experiments.scoring import (
     Curve,
     Objective,
     Scorer,
+    constraint_cells,
     describe_objective,
     difference_cell,
     fairness_cells,
@@ -55,6 +57,7 @@ class Evaluation:
         usual = lineup([model], self.per_antenna, is_shared(first.estimate), converged=True)
         # The best fit to an estimate is no ceiling; the row with exact knowledge takes its role.
         usual = [method for method in usual if method.role != "best known" or not self.imperfect]
+        usual = [method for method in usual if method.serves(first.estimate)]
         every = distinct([*usual, *further_rows(first, self.per_antenna)])
         every, extra = ([m.labelled_for(first.link) for m in some] for some in (every, extra))
         dropped = {entry: [m for m in every if self._names(entry.lower(), m)] for entry in skip}
@@ -80,6 +83,8 @@ class Evaluation:
         self.methods = [Method("start", starter, 0, role="start"), *self.baselines, self.learned]
         self.curves: dict[Method, Curve] = {}
         """Once `run` has ended."""
+        self.met: dict[Method, Curve] = {}
+        """The share of samples that meet the constraints, along each curve."""
 
     def label(self, method: Method) -> str:
         if method.title and method.depth:
@@ -122,10 +127,18 @@ class Evaluation:
             self.curves[method] = scorer.curve(method, goal, least, most)
         inner = scorer.iterates(self.learned, self.depth) if isinstance(self.model, Solver) else {}
         self.curves[self.learned] = inner | {self.depth: goal}
+        for method, curve in self.curves.items() if scorer.constrained else ():
+            self.met[method] = {self.depth: scorer.of(method).met.mean().item()}
+            if isinstance(method.rule, Solver):
+                self.met[method] = scorer.iterates(method, max(curve), meets)
 
     def matches(self, method: Method) -> int | None:
-        """The first iteration of an algorithm that reaches the model."""
-        return iterations_to(self.scorer.mean(self.learned), self.curves[method])
+        """The first iteration of an algorithm that reaches the model, and misses no more."""
+        curve = self.curves[method]
+        if self.met:
+            share = self.met[self.learned][self.depth]
+            curve = {n: value for n, value in curve.items() if self.met[method][n] >= share}
+        return iterations_to(self.scorer.mean(self.learned), curve)
 
     def needs(self, method: Method) -> str:
         count = self.matches(method)
@@ -158,7 +171,8 @@ class Evaluation:
                     rates = self.scorer.iterates(method, max(curve), _sum_rate)
             for count, value in curve.items():
                 objective = {} if self.scorer.by_sum_rate else {"objective": value}
-                rows.append(row | {"iteration": count, **objective, "rate": rates[count]})
+                met = {"met": self.met[method][count]} if self.met else {}
+                rows.append(row | {"iteration": count, **objective, "rate": rates[count], **met})
         return rows
 
     def tables(self) -> str:
@@ -170,6 +184,7 @@ class Evaluation:
                 **leading_cells(row, ".3f"),
                 "gain": difference_cell(row, "+.3f", "gain"),
                 "of best known": f"{row['share']:.2%}" if shares else None,
+                **constraint_cells(row),
                 **fairness_cells(row, ".3f"),
                 **throughput_cells(row, ".3f", key="gain"),
                 "parameters": row["parameters"],
@@ -196,6 +211,11 @@ class Evaluation:
             notes.append(
                 '"Best known" takes for each channel the better of the converged classic run and, '
                 "where it applies, UplinkAscent from several starts."
+            )
+        if self.scorer.constrained:
+            notes.append(
+                "Means are over all samples. One that misses its constraints counts for nothing "
+                'in "of best known", and an iteration matches only if it meets them as often.'
             )
         if self.imperfect:
             notes.append(
@@ -227,6 +247,8 @@ class Evaluation:
         if self.best and self.scorer.objective is None:
             ceiling = "the rate with exact knowledge" if self.imperfect else "the best known rate"
             value += f" ({self.scorer.share(self.learned, self.best):.2%} of {ceiling})"
+        if self.scorer.constrained:
+            value += f", with the constraints met in {self.scorer.of(self.learned).met.mean():.1%}"
         needs = f"{own.title} needs {self.needs(own)} iterations"
         return f"{added}: the model reaches {value}, for which {needs}."
 

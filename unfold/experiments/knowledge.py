@@ -7,6 +7,7 @@ from unfold.channels import Batch, error_as_noise
 from unfold.channels.batch import as_band
 from unfold.channels.observation import mean_power
 from unfold.downlink import Downlink, Link, Uncertain, Wideband
+from unfold.experiments.bounds import Bounds
 from unfold.modem import Modem
 from unfold.priors import MixturePrior
 from unfold.priors.beliefs import unfiltered_belief
@@ -23,6 +24,7 @@ class Posing(NamedTuple):
     draws: int | None = None  # of a belief, which takes the place of the estimate
     prior: MixturePrior | None = None
     modem: Modem | None = None
+    bounds: Bounds = Bounds()
 
     @property
     def shared(self) -> bool:
@@ -30,6 +32,8 @@ class Posing(NamedTuple):
         return (self.group or 1) > 1 or bool(self.draws)
 
     def __call__(self, batch: Batch, seed: int = 0) -> Batch:
+        if self.bounds:
+            batch = batch.with_links(self.bounds)
         if self.utility is not None:
             batch = batch.with_links(lambda link: link.with_utility(self.utility))
         if self.modem is not None:
@@ -48,7 +52,7 @@ class Posing(NamedTuple):
 
 
 def paired(estimate: Link, truth: Link) -> Batch:
-    """A loader's pair. A band, a utility or a modem of either holds for both."""
+    """A loader's pair. A band, a utility, a modem or constraints of either hold for both."""
     if isinstance(truth, Uncertain):
         raise TypeError(
             "a belief's own draws cannot score a precoder; let the loader yield (belief, truth)"
@@ -66,6 +70,10 @@ def paired(estimate: Link, truth: Link) -> Batch:
         estimate, truth = estimate.with_utility(utility), truth.with_utility(utility)
     if (modem := truth.modem or estimate.modem) is not None:
         estimate, truth = estimate.with_modem(modem), truth.with_modem(modem)
+    if constraints := truth.constraints or estimate.constraints:  # each may have its own probes
+        estimate, truth = (
+            x if x.constraints else x.with_constraints(constraints) for x in (estimate, truth)
+        )
     return Batch(truth, estimate)
 
 

@@ -62,6 +62,8 @@ def further_rows(batch: Batch, per_antenna: bool) -> list[Method]:
     rows = []
 
     def add(method: Method, sees: Callable[[Batch], Link], note: str) -> None:
+        if sees is knowledge.centre and not method.serves(sees(batch)):
+            return
         same = sees is knowledge.as_true and sees(batch) is batch.estimate  # then it runs once
         rows.append(
             replace(method, sees=knowledge.given if same else sees, note=note, role="further")

@@ -16,7 +16,10 @@ from tqdm import tqdm
 from unfold import baselines, linear, solvers
 from unfold.channels import Batch
 from unfold.channels.batch import changed
+from unfold.constraints import TOLERANCE
 from unfold.downlink import Link, checks
+from unfold.downlink.normalised import Units
+from unfold.experiments.bounds import is_constrained
 from unfold.experiments.knowledge import draws_of, exact, given, is_shared
 from unfold.io import models
 from unfold.solvers import Solution, Solver
@@ -83,10 +86,17 @@ class Method:
         return "normalised " * (per_antenna and not self.per_antenna) + self.name + self.note
 
     def labelled_for(self, link: Link) -> "Method":
-        """The method; or for a closed form beside a modem, a copy that says it ignores that."""
-        if link.modem is None or self.name.partition(":")[0] not in LINEAR:
+        """The method; or for a closed form, a copy that says which parts of `link` it ignores."""
+        ignored = ["modem"] * (link.modem is not None) + ["constraints"] * is_constrained(link)
+        if not ignored or self.name.partition(":")[0] not in LINEAR:
             return self
-        return replace(self, note=f"{self.note} (ignores the modem)")
+        return replace(self, note=f"{self.note} (ignores the {' and '.join(ignored)})")
+
+    def serves(self, link: Link) -> bool:
+        """Whether it takes the link's constraints and objective, as a line-up's rows must."""
+        if link.maximises_sum_rate or type(self) is not Method or not isinstance(self.rule, Solver):
+            return True
+        return Units(link.flatten()[:1], self.per_antenna).problem.features <= self.rule.supports
 
     @torch.no_grad()
     def run(
@@ -174,7 +184,10 @@ class BestKnown(Method):
         full = near_full_load(sum(link.streams), link.channel.shape[-1])
         starts = 8 if full and (per_antenna or link.transmitters) else 4
         several = Method(f"{uplink}, several starts", SOLVERS[uplink](), least_starts=starts)
-        return [parse_method(f"{classic}:accelerated"), *[several] * (not is_shared(link))]
+        return [
+            parse_method(f"{classic}:accelerated"),
+            *[several] * (not is_shared(link) and several.serves(link)),
+        ]
 
     @staticmethod
     def choose(link: Link, found: list[Solution]) -> Solution:
@@ -184,6 +197,9 @@ class BestKnown(Method):
             for x in (one, other)
         )
         first = torch.ge(*values)
+        if is_constrained(link):  # what meets them comes first, and then what is nearest
+            missed = [link.violation(x.precoder).clamp(min=TOLERANCE) for x in (one, other)]
+            first = first.where(missed[0] == missed[1], missed[0] < missed[1])
         masks = first[(..., *[None] * len(link.precoder_shape))], first, first, first
         return Solution(*map(torch.where, masks, one, other))
 

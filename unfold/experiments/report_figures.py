@@ -72,7 +72,8 @@ def rate_against_snr(test: Evaluation, title: str) -> Figure:
         long = [replace(long[0], sees=centre, note=" on the centre")]
     elif is_shared(batches[0].estimate):
         long = [replace(long[0], sees=as_noise, note=", error as noise")]
-    long = long if test.best else []  # it stands for that row
+    # It stands for the best known row.
+    long = [method for method in long if test.best and method.serves(method.sees(batches[0]))]
     band = is_band(batches[0].link) or len(batches[0].link.batch_shape) > 1
     long += [m for m in test.baselines if m.tests_convergence and m.role == "extra"]
     points = []

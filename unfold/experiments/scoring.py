@@ -13,11 +13,13 @@ from torch import Tensor, nn
 from unfold import modem, utilities
 from unfold.channels import Batch
 from unfold.downlink import Downlink, Link
+from unfold.experiments.bounds import is_constrained, meets
 from unfold.experiments.methods import BestKnown, Method, check_rate
 from unfold.experiments.output import Row, number, with_interval
 from unfold.experiments.timing import seconds
 from unfold.numerics.linalg import or_one
 from unfold.solvers import Solution, Solver
+from unfold.utilities import PowerObjective
 
 FAIRNESS = {"weakest_rate": "weakest user", "jain_index": "Jain's index"}
 
@@ -41,6 +43,8 @@ class Score(NamedTuple):
     converged: Tensor
     load: Tensor  # each transmitter's power in every sample
     seconds: Tensor  # per channel, for each batch
+    met: Tensor = torch.empty(0)  # 1 or 0, where the links have constraints
+    power: Tensor = torch.empty(0)  # what is sent, where the objective sees it
 
 
 class Scorer:
@@ -68,8 +72,12 @@ class Scorer:
         self.draws = (torch.arange(len(sizes)) if draws is None else draws).repeat_interleave(sizes)
         self.objective = objective
         first = batches[0].link
-        self.by_sum_rate = objective is None and first.maximises_sum_rate
-        self.by_throughput = objective is None and first.utility is None and not self.by_sum_rate
+        summed = objective is None and first.utility is None
+        self.by_sum_rate, self.by_throughput = (
+            summed and not first.modem,
+            summed and bool(first.modem),
+        )
+        self.constrained = is_constrained(first)
         self.modem = modem.describe(reported_modem(first))
         self.objective_name = describe_objective(first, objective)
         self._scores: dict[tuple, Score] = {}
@@ -98,8 +106,16 @@ class Scorer:
         return gain.mean().item(), half_width(gain, self.draws)
 
     def share(self, method: Method, best: Method) -> float:
-        """The ratio of the mean rates; NaN for an objective that is no function of the rates."""
-        rate, most = (self.of(each).equivalent_rate.mean().item() for each in (method, best))
+        """The ratio of the mean rates; NaN for an objective that is no function of the rates.
+
+        A sample that misses its constraints counts for nothing, and so does one that `best` misses.
+        """
+        own, known = self.of(method), self.of(best)
+        rate, most = own.equivalent_rate.mean().item(), known.equivalent_rate.mean().item()
+        if len(own.met) and len(known.met):
+            rate, most = (
+                (x.equivalent_rate * x.met * known.met).mean().item() for x in (own, known)
+            )
         return rate / (most or 1) if self.objective is None else math.nan
 
     def row(self, method: Method, reference: Method) -> Row:
@@ -111,6 +127,11 @@ class Scorer:
             row |= {name: values.mean().item(), f"{name}_ci95": half_width(values, self.draws)}
         if not self.by_sum_rate:
             row |= {name: getattr(score, name).mean().item() for name in FAIRNESS}
+        row |= {
+            name: x.mean().item()
+            for name, x in (("met", score.met), ("transmit_power", score.power))
+            if len(x)
+        }
         lead, lead_width = self.difference(method, reference, "throughput")
         weights = method.rule.parameters() if isinstance(method.rule, nn.Module) else ()
         return row | {
@@ -203,7 +224,21 @@ class Scorer:
             x.reshape(values[0].numel(), -1) for x in (found.iterations, found.converged)
         )
         each = torch.tensor(spent / len(counts))
-        parts = *(x.double() for x in values), counts.amax(1), flags.all(1), load, each
+        met = meets(truth, found.precoder) if self.constrained and method.precodes else none
+        power = (
+            truth.transmit_power(found.precoder)
+            if isinstance(truth.utility, PowerObjective)
+            else none
+        )
+        parts = (
+            *(x.double() for x in values),
+            counts.amax(1),
+            flags.all(1),
+            load,
+            each,
+            met.double(),
+            power.double(),
+        )
         return Score(*(part.flatten().cpu() for part in parts))
 
 
@@ -303,6 +338,14 @@ def _cell(row: Row, key: str, form: str, interval: bool) -> str:
 def difference_cell(row: Row, form: str, key: str = "difference") -> str:
     """A paired difference and its interval, written like the row's first column."""
     return with_interval(row[key], row[f"{key}_ci95"], form, row.get("objective", row["rate"]))
+
+
+def constraint_cells(row: Row) -> Row:
+    """The share of samples that meet the constraints, and the power where it is not all spent."""
+    cells = {"constraints met": f"{row['met']:.1%}"} if "met" in row else {}
+    return cells | (
+        {"power (W)": f"{row['transmit_power']:.4g}"} if "transmit_power" in row else {}
+    )
 
 
 def fairness_cells(row: Row, form: str) -> Row:

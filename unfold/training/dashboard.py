@@ -105,6 +105,11 @@ class Dashboard:
             with SummaryWriter(str(self.folder / run), filename_suffix=".hparams") as own:
                 for step, value in curve.items():
                     own.add_scalar(_CURVE + _quantity(test), value, step)
+                    if test.met:
+                        met = test.met.get(method, {}).get(step, test.scorer.of(method).met.mean())
+                        own.add_scalar(
+                            _CURVE + "with the constraints met (share of samples)", met, step
+                        )
                 # `add_hparams` would open another run.
                 for summary in hparams(columns, tagged) if run == "learned" else ():
                     own.file_writer.add_summary(summary)

@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from unfold import utilities
 from unfold.channels import Batch, Scenario, Split
 from unfold.downlink import Downlink, Link, Uncertain, checks
+from unfold.experiments.bounds import Bounds
 from unfold.experiments.knowledge import DRAWS, Posing, paired
 from unfold.experiments.limits import check_beliefs, check_samples
 from unfold.io import models
@@ -48,11 +49,18 @@ class Channels(LightningDataModule):
         training_seed: varies the training batches alone. Default: that of `seed_everything`.
         group: subcarriers to a precoder; the problems become a `Wideband`. A list is taken in
             turn by the training batches; the others have its first.
-        utility: proportional-fair, max-min, alpha-fair:2, or a function of the users' rates.
+        utility: proportional-fair, max-min, alpha-fair:2, min-power, energy-efficiency:STATIC,
+            or a function of the users' rates.
         draws: give the precoder a belief of this many draws, rather than the estimate.
         prior: for those draws, a saved `MixturePrior`, or how many Gaussians to fit to training
             channels.
         modem: 256qam or 64qam; its throughput then takes the place of the rate.
+        min_rate: that each user must get, in bit/s/Hz; one value, or one for each user.
+        victims: probes whose received power is limited: angles of a linear array in degrees, or a
+            file of their rows.
+        at_most: that limit in watts; one value, or one for each probe.
+        targets: probes that must receive some power, as for sensing; given as the victims are.
+        at_least: that power in watts.
     """
 
     def __init__(
@@ -71,6 +79,11 @@ class Channels(LightningDataModule):
         draws: int | None = None,
         prior: int | str | None = None,
         modem: str | Modem | None = None,
+        min_rate: float | str | list[float | str] | None = None,
+        victims: float | str | list[float | str] | None = None,
+        at_most: float | str | list[float | str] | None = None,
+        targets: float | str | list[float | str] | None = None,
+        at_least: float | str | list[float | str] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(scenario, Scenario) or not isinstance(file, ChannelFile):
@@ -105,7 +118,10 @@ class Channels(LightningDataModule):
             raise ValueError("data.group needs a band; set data.scenario.subcarriers, or a file")
         utility = utilities.parse(utility) if isinstance(utility, str) else utility
         modem = parse_modem(modem) if isinstance(modem, str) else modem
-        self.posing = Posing(group, utility, draws or (DRAWS if prior else None), modem=modem)
+        bounds = Bounds(min_rate, victims, at_most, targets, at_least, file.conjugate)
+        self.posing = Posing(
+            group, utility, draws or (DRAWS if prior else None), None, modem, bounds
+        )
         first = self._raw("train", 0, 0, 1)
         if first.estimate is not first.link:
             self._check_memory(first, bool(prior))
@@ -189,9 +205,10 @@ class Channels(LightningDataModule):
         level = f"noise {source.noise}"
         if source.noise is None:
             level = " to ".join(f"{snr:g}" for snr in np.ravel(source.snr_db or 0)) + " dB"
-        group, _, draws, prior, modem = self.posing
+        group, _, draws, prior, modem, bounds = self.posing
         level += f", groups of {group}" * bool(group) + f", {draws} draws" * bool(draws)
         level += " from a learned prior" * bool(prior) + f", {describe_modem(modem)}" * bool(modem)
+        level += f", {bounds}" * bool(bounds)
         if self.file.path is not None:
             return f"{self.file.path}, {level}"
         standard = [self.scenario.standard] if self.scenario.standard else []

@@ -24,6 +24,7 @@ from unfold.experiments.output import save_figure, write_csv, write_text
 from unfold.io import models
 from unfold.training import dashboard
 from unfold.training.data import Channels, as_batch, moved
+from unfold.training.task import UNPENALISED
 
 _NO_CHANNELS = "Report has no channels to test on; pass Report(test=loader)"
 _RESULTS_VERSION = 2  # format 1 has no throughput
@@ -103,7 +104,11 @@ class Report(Callback):
             self._levels = {name: float(total / totals[""]) for name, total in totals.items()}
         if trainer.is_global_zero and self._dashboard:
             metrics = trainer.callback_metrics
-            names = (name + tail for name in _MONITORS for tail in ("/dataloader_idx_0", ""))
+            names = (
+                name + tail
+                for name in (UNPENALISED, *_MONITORS)
+                for tail in ("/dataloader_idx_0", "")
+            )
             rate = float(next(metrics[name] for name in names if name in metrics))
             self._dashboard.validation(rate, self._lineup, self._levels)
             self._dashboard.log({"4 training/skipped steps": int(task.skipped_steps)})  # type: ignore[arg-type]

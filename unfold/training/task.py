@@ -13,7 +13,9 @@ from torch import Tensor, nn
 
 from unfold import modem
 from unfold.channels import Batch
+from unfold.constraints import TOLERANCE
 from unfold.downlink import Link, Uncertain
+from unfold.experiments.bounds import is_constrained, meets
 from unfold.experiments.lineup import classic_name
 from unfold.experiments.methods import (
     SOLVERS,
@@ -36,13 +38,16 @@ _SCALARS_RATE, _NETWORK_RATE = 0.05, 0.003
 # For `balance`: the accelerated iterations that estimate a gap, and the least gap over the rate.
 _GAP_ITERATIONS, _LEAST_GAP = 24, 0.001
 _EVERY_LAYER = 0.2  # the share of the loss "rising" that is the mean over the layers
+_PENALTY = 10.0  # a violation of 1% costs a sample 10% of its objective
+UNPENALISED = "validation_objective_without_penalty"
 
 
 class Task(LightningModule):
     """What is trained, and how. It maximises `objective`, on the true channel.
 
     It logs `validation_objective`, which picks the best checkpoint, and the sum rate as
-    `training_rate`, `validation_rate` and `test_rate`.
+    `training_rate`, `validation_rate` and `test_rate`. A sample that misses the link's constraints
+    is penalised, in the loss and in `validation_objective`; `validation_met` is the others' share.
 
     Args:
         solver: any module from link to precoder. On the command line: rwmmse, papc or another
@@ -165,6 +170,7 @@ class Task(LightningModule):
             rate = link.sum_rate(layers[-1].detach())
         # Not for the progress bar, which would fetch it from the device at every step.
         self.log("training_rate", rate.mean(), batch_size=count)
+        values = _penalised(link, layers, values)
         gains = _rising(values) if self.loss == "rising" else values
         loss = -(gains / self._gap(link, values[-1]) if self.balance else gains).mean()
         if any(type(each).__name__ == "_LRCallback" for each in self.trainer.callbacks):  # type: ignore[attr-defined]
@@ -186,18 +192,23 @@ class Task(LightningModule):
         link, estimate, *_ = as_batch(batch, self.trainer.precision)
         if self.trainer.sanity_checking:  # the untrained model may stay the best
             self._note(link, estimate)
-        rate = value = link.noise.new_zeros(1)
+        rate = value = judged = met = link.noise.new_zeros(1)
         plain = self.own_objective is None and link.maximises_sum_rate
         if count := link.batch_shape.numel():  # a process's share of a small batch may be empty
             precoder = self(estimate)
             link.budget(is_per_antenna(self.solver)).check(precoder, self._name)
             check_rate(rate := link.sum_rate(precoder), self._name)
             value = rate if plain else evaluate(self.objective, link, precoder)
+            judged = _penalised(link, precoder, value)
+            met = meets(link, precoder) if is_constrained(link) else met
         # Lightning averages the sizes over processes, and would round whole numbers.
         options: dict[str, Any] = {"batch_size": float(count), "sync_dist": True}
         self.log(f"{stage}_rate", rate.double().mean(), prog_bar=plain, **options)
         if stage == "validation" or not plain:
-            self.log(f"{stage}_objective", value.double().mean(), prog_bar=not plain, **options)
+            self.log(f"{stage}_objective", judged.double().mean(), prog_bar=not plain, **options)
+        if is_constrained(link):
+            self.log(f"{stage}_met", met.double().mean(), prog_bar=True, **options)
+            self.log(UNPENALISED.replace("validation", stage), value.double().mean(), **options)
 
     def _note(self, link: Link, estimate: Link) -> None:
         """What the checkpoints say of the problems."""
@@ -310,6 +321,13 @@ class Task(LightningModule):
         for name, parameter in self.named_parameters():
             groups[".scalars." not in name].append(parameter)
         return groups
+
+
+def _penalised(link: Link, precoder: Tensor, values: Tensor) -> Tensor:
+    """An exact penalty, without which a model could gain by missing the constraints."""
+    if not is_constrained(link):
+        return values
+    return values - _PENALTY * values.detach().abs() * (link.violation(precoder) - TOLERANCE).relu()
 
 
 def _rising(values: Tensor) -> Tensor:
