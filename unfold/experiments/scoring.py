@@ -2,7 +2,9 @@
 
 import math
 import statistics
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,6 +15,7 @@ from torch import Tensor, nn
 from unfold import modem, utilities
 from unfold.channels import Batch
 from unfold.downlink import Downlink, Link
+from unfold.downlink.constraints import IgnoredConstraintsWarning
 from unfold.experiments.bounds import is_constrained, meets
 from unfold.experiments.methods import BestKnown, Method, check_rate
 from unfold.experiments.output import Row, number, with_interval
@@ -200,10 +203,14 @@ class Scorer:
 
     def _run(self, method: Method, link: Link) -> tuple[Solution, float]:
         found = []
-        spent = seconds(
-            lambda: found.append(method.run(link, self.per_antenna, self.stopping)),
-            link.channel.device,
-        )
+        with warnings.catch_warnings() if self.constrained else nullcontext():
+            if self.constrained:  # every row says both
+                warnings.simplefilter("ignore", IgnoredConstraintsWarning)
+                warnings.filterwarnings("ignore", "the constraints are not met")
+            spent = seconds(
+                lambda: found.append(method.run(link, self.per_antenna, self.stopping)),
+                link.channel.device,
+            )
         return found[0], spent
 
     @torch.no_grad()
