@@ -108,7 +108,7 @@ class Modem:
         `shares` `[..., F]` are the subcarriers' parts of the band: by default `1 / F`, and zero
         for one that is unused.
         """
-        return self._codeword(self._capped(self._bits(rates)), shares)[0]
+        return self._codeword(self._capped(self._bits(rates)), shares)[0].clamp(min=0)
 
     def slopes(self, rates: Tensor, shares: Tensor | None = None) -> Slopes:
         """`throughput` with its slopes, as logarithms, since those vanish above the cap."""

@@ -7,6 +7,7 @@ import lightning
 import numpy as np
 import pytest
 import torch
+from cases import ROOT
 from torch.utils.data import DataLoader
 
 import unfold
@@ -136,4 +137,11 @@ def test_a_report_gives_the_share_that_is_met(config):
     assert cli.main(f"train --config {config} --name run {short}".split()) == 0
     found = {row["role"]: row for row in rows("runs/run/results.csv")}
     assert float(found["learned"]["met"]) == float(found["best known"]["met"]) == 1
-    assert all("met" in row for row in rows("runs/run/curves.csv"))
+    assert found["classic"]["iterations_to_match"] != "0"
+    curves, sample = (
+        rows(f) for f in ("runs/run/curves.csv", ROOT / "tests/samples/curves_v2.csv")
+    )
+    assert curves[0].keys() == sample[0].keys() and {row["format_version"] for row in curves} == {
+        "2"
+    }
+    assert all(0 <= float(row["met"]) <= 1 for row in curves)

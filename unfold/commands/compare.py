@@ -101,7 +101,7 @@ def run(args: argparse.Namespace) -> None:
         if batch.estimate is not batch.link:  # then some rows have draws in any case
             most = posing._replace(draws=max(posing.draws or 0, DRAWS))
             check_beliefs("--draws or --samples", batch, most, bool(posing.prior))
-        found = comparison.run(point, posing._replace(bounds=bounds)(batch))
+        found = comparison.run(point, posed := posing._replace(bounds=bounds)(batch))
         rows, percentiles = rows + found[0], percentiles + found[1]
     swept = [args.sweep[0]] if args.sweep else []
     lines, per_antenna = table(rows, swept), comparison.per_antenna
@@ -111,7 +111,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"Mean {unit} +- 95% interval, under {rows[0]['budget']} power; differences are paired.")
     for method in comparison.methods:
         if any(row["unconverged"] for row in rows if row["method"] == method.label(per_antenna)):
-            advice = remedy(method, per_antenna, posing.shared)
+            advice = remedy(method, per_antenna, posed.estimate)
             print(f"{method.name} did not always converge; {advice}")
 
     settings = problem.settings(args, batch.link) | {

@@ -106,7 +106,7 @@ def run(args: argparse.Namespace) -> None:
         print(f"mean load of each transmitter: {shown} W")
     if method.tests_convergence:
         left = int((~solution.converged).sum())
-        advice = f"; {remedy(method, per_antenna, knowledge.is_shared(seen))}" if left else ""
+        advice = f"; {remedy(method, per_antenna, seen)}" if left else ""
         print(f"iterations: mean {iterations.double().mean():.1f}, at most {iterations.max()}")
         print(f"{left} of {rate.numel()} samples did not converge{advice}")
     elif method.depth:

@@ -250,13 +250,14 @@ def strongest_names(per_antenna: bool) -> tuple[str, str]:
     return ("dual-papc", "uplink-papc") if per_antenna else ("rwmmse", "uplink")
 
 
-def remedy(method: Method, per_antenna: bool, shared: bool = False) -> str:
-    """What to try when `method` did not converge."""
-    if isinstance(method.rule, solvers.UplinkAscent) or (shared and method.accelerate):
-        return "raise --max-iter"
-    if shared:
-        return f"use --method {method.name}:accelerated, or raise --max-iter"
+def remedy(method: Method, per_antenna: bool, link: Link) -> str:
+    """What to try when `method` did not converge on `link`."""
     uplink = strongest_names(per_antenna)[1]
+    no_ascent = is_shared(link) or not parse_method(uplink).serves(link)
+    if isinstance(method.rule, solvers.UplinkAscent) or (no_ascent and method.accelerate):
+        return "raise --max-iter"
+    if no_ascent:
+        return f"use --method {method.name}:accelerated, or raise --max-iter"
     return f"use --method {uplink}, which needs tens of steps at any SNR, or raise --max-iter"
 
 

@@ -46,6 +46,9 @@ def rate_against_iteration(test: Evaluation, title: str) -> Figure:
             style = _CEILING | ({} if isinstance(method, Ceiling) else style)
             label = literal(test.label(method))
             axes.axhline(test.scorer.mean(method), label=label, linewidth=1, **style)
+    missed = [(n, test.curves[m][n]) for m, met in test.met.items() for n in met if met[n] < 1]
+    if missed:
+        axes.plot(*zip(*missed, strict=True), "kx", label="some samples miss their constraints")
     plain = [method for method in test.iterative if not method.accelerate]
     reach = max(test.matches(method) or test.depth for method in plain)
     axes.plot([test.depth, reach], [rate] * 2, ":", color="grey")

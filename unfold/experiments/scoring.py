@@ -178,7 +178,7 @@ class Scorer:
                 batch.link.budget(method.per_antenna).check(precoders, name)
                 found.append(torch.stack([truth.objective(each) for each in precoders]))
             else:  # A solver's own rates cost nothing, but are those of what it sees.
-                own = seen is batch.link and self.by_sum_rate
+                own = seen is batch.link and self.by_sum_rate and objective is None
                 options: dict[str, Any] = {"truth": None if own else truth, "iterations": length}
                 found.append(solver.rate_curve(seen, accelerate=method.accelerate, **options))
         samples = torch.cat([each.reshape(len(each), -1) for each in found], 1)

@@ -28,6 +28,7 @@ from unfold.training.task import UNPENALISED
 
 _NO_CHANNELS = "Report has no channels to test on; pass Report(test=loader)"
 _RESULTS_VERSION = 2  # format 1 has no throughput
+_CURVES_VERSION = 2  # format 1 has no share that meets the constraints
 _MONITORS = ("validation_objective", "validation_rate")
 
 
@@ -146,7 +147,7 @@ class Report(Callback):
         if prior := getattr(getattr(trainer.datamodule, "posing", None), "prior", None):  # type: ignore[attr-defined]
             models.save(prior, folder / "prior.pt")  # without which the model cannot be used
         write_csv(folder / "results.csv", test.rows(), _RESULTS_VERSION)
-        write_csv(folder / "curves.csv", test.curve_rows())
+        write_csv(folder / "curves.csv", test.curve_rows(), _CURVES_VERSION)
         writer, step = self._dashboard.writer(), trainer.global_step
         writer.add_text("test results", self.text, step)
         for stem, tag, draw in (
