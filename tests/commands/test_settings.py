@@ -33,7 +33,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 def test_every_config_builds_a_learnable_solver_from_any_folder(name, monkeypatch):
     monkeypatch.setattr("unfold.training.data._PRIOR_ROWS", 256)
     command = _parse(["--config", name])
-    assert command.model.loss == "last"
+    assert command.model.loss == ("rising" if name == "throughput" else "last")
     batch = command.datamodule.training_batch(0, 0)
     assert command.model.solver(batch.estimate[:1]).requires_grad
 

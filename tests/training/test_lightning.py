@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from cases import COMPILER
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.tuner import Tuner
@@ -136,6 +137,7 @@ def test_a_compiled_solver_saves_and_loads():
     assert_close(list(loaded.parameters()), list(own.parameters()))
 
 
+@COMPILER
 @pytest.mark.slow
 def test_a_compiled_task_takes_the_same_steps():
     plain, compiled = task(), task()

@@ -180,6 +180,8 @@ class Ranking:
         }
         try:
             content = _upgraded(json.loads(path.read_text("utf-8")), kind)
+            if kind == "training":  # a trained model outlives a release, unlike its scores
+                content["key"]["unfold"] = key["unfold"]
             if content["key"] == json.loads(json.dumps(key)) and not anew:
                 return content["result"]
         except (FileNotFoundError, ValueError, KeyError, TypeError):  # absent or damaged
@@ -191,14 +193,13 @@ class Ranking:
 
 
 def _upgraded(content: dict[str, Any], kind: str) -> dict[str, Any]:
-    """A training of an earlier format still holds, and so does a time of format 2.
+    """A training of an earlier format still holds. Its rates and times are measured anew.
 
-    Their rates lack the throughput, and are scored anew.
     A scenario's later keys had their defaults before they could be set.
     """
     scenario = json.loads(json.dumps(vars(Scenario()))) | content["key"]["scenario"]
     key = content["key"] | {"scenario": scenario}
-    if key["format_version"] == 2 and kind != "rates":
+    if key["format_version"] == 2 and kind == "training":
         key |= {"format_version": FORMAT_VERSION}
     if key["format_version"] != 1 or kind != "training":
         return content | {"key": key}
