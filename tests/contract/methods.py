@@ -24,6 +24,7 @@ class Method:
     monotone: no iteration lowers the objective.
     converges: `solve` reaches a stationary point within the table's patience.
     fused: a kernel takes over its iterations.
+    bounded: it serves constraints.
     waits: it may wait for a GPU.
     nulls: it is zero-forcing, which raises an error where it does not exist.
     plain: it is a module that the library does not shield from autocast.
@@ -52,13 +53,15 @@ def documented(name):
 
 
 def solver(kind, traits="", refuses=None, **options):
-    return Method(partial(kind, **options), {"solver", *traits.split()}, refuses or {})
+    refuses = (refuses or {}) | ({} if "bounded" in traits else BOUNDS)
+    return Method(partial(kind, **options), {"solver", *traits.split()}, refuses)
 
 
 def learned(name, learn):
     exact = METHODS[name]
     traits = exact.traits - {"monotone", "converges"} | {"learned"}
-    return replace(exact, build=partial(exact.build, learn=learn), traits=traits)
+    refuses = exact.refuses | (BOUNDS if learn == "streams" else {})
+    return replace(exact, build=partial(exact.build, learn=learn), traits=traits, refuses=refuses)
 
 
 def shipped(model, like):
@@ -70,16 +73,17 @@ def closed_form(function, traits="", **options):
     return Method(lambda _: partial(function, **options), set(traits.split()))
 
 
-ASCENT = {"shared": "share a precoder"}
+BOUNDS = {"bounds": "MinRate|ReceivedPower"}
+ASCENT = {"shared": "share a precoder", "probes": "ReceivedPower"}
 HYBRID = {"band": "band|subcarriers", "serving": "serving", "utility": "utility", "modem": "modem"}
 METHODS = {
-    "rwmmse": solver(RWMMSE, "monotone converges fused"),
-    "rwmmse-n": solver(RWMMSE, "monotone", form="n"),
-    "rwmmse-woodbury": solver(RWMMSE, "monotone", form="woodbury"),
-    "wmmse": solver(WMMSE, "monotone converges waits"),
+    "rwmmse": solver(RWMMSE, "monotone converges fused bounded"),
+    "rwmmse-n": solver(RWMMSE, "monotone bounded", form="n"),
+    "rwmmse-woodbury": solver(RWMMSE, "monotone bounded", form="woodbury"),
+    "wmmse": solver(WMMSE, "monotone converges waits bounded"),
     "papc": solver(PAPCWMMSE, "monotone converges fused"),
-    "dual-papc": solver(DualPAPCWMMSE, "monotone converges fused"),
-    "uplink": solver(UplinkAscent, "converges fused", ASCENT),
+    "dual-papc": solver(DualPAPCWMMSE, "monotone converges fused bounded"),
+    "uplink": solver(UplinkAscent, "converges fused bounded", ASCENT),
     "uplink-papc": solver(UplinkAscent, "converges fused", ASCENT, per_antenna=True),
     "fastfp": solver(FastFP, "monotone converges"),
     "fastfp-papc": solver(FastFP, "monotone", per_antenna=True),
@@ -117,7 +121,7 @@ METHODS |= {
     "shipped papc": shipped("papc", "dual-papc"),
     "shipped uplink": shipped("uplink", "uplink"),
     "shipped uplink-papc": shipped("uplink-papc", "uplink-papc"),
-    "shipped wideband": shipped("wideband", "rwmmse"),
+    "shipped wideband": shipped("wideband", "rwmmse streams"),
     "shipped graph": shipped("graph", "graph"),
     "shipped graph-papc": shipped("graph-papc", "graph-papc"),
 }

@@ -10,7 +10,8 @@ import torch
 from cases import gaussian
 
 from unfold import Downlink, Modem, Uncertain, Wideband
-from unfold.utilities import AlphaFair, MaxMin, ProportionalFair
+from unfold.constraints import MinRate, ReceivedPower
+from unfold.utilities import AlphaFair, EnergyEfficiency, MaxMin, MinPower, ProportionalFair
 
 ERRORS = "variance", "error_rows", "deviations"
 
@@ -37,6 +38,12 @@ class Problem:
             given = {name: _for_each_draw(x, channel.ndim - 4) for name, x in given.items()}
         if min(receive) < channel.shape[-2]:
             channel = [channel[..., user, :count, :] for user, count in enumerate(receive)]
+        if "min_rate" in given:
+            given["constraints"] = [MinRate(given.pop("min_rate"))]
+        for rows, bound in ("victims", "at_most"), ("beams", "at_least"):
+            if rows in given:
+                probes = ReceivedPower(given.pop(rows), **{bound: given.pop(bound)})
+                given["constraints"].append(probes)
         link = Downlink(channel, **given, **self.options)
         link = link if self.band is None else Wideband(link, **self.band)
         if "variance" in inputs:
@@ -99,6 +106,24 @@ def drawn(
     return draw
 
 
+def bounded(draw, rate=1.0, probes=False):
+    """With minimum rates; and with limits on two victims and a beam, if there are `probes`."""
+
+    def with_bounds():
+        inputs = draw()
+        *band, users, _, size = inputs["channel"].shape[1:]
+        inputs["min_rate"] = rate * _near_one(*band, users)
+        if probes:
+            inputs["victims"], inputs["beams"] = (
+                gaussian(3, *band, 2, 2, size),
+                gaussian(3, *band, 1, 1, size),
+            )
+            inputs["at_most"], inputs["at_least"] = 0.5 * _near_one(*band, 2), _near_one(*band, 1)
+        return inputs
+
+    return with_bounds
+
+
 def _soft_min(rates, _=None):
     return -(-2 * rates).logsumexp(-1) / 2
 
@@ -129,12 +154,20 @@ LEAST = {
 }
 MODEM = {"options": {"modem": Modem()}, "objective": lambda x, weights: (weights * x).sum(-1)}
 FAIR_MODEM = FAIR | {"options": FAIR["options"] | MODEM["options"]}
+FRUGAL = {"options": {"utility": MinPower()}, "objective": lambda sum_rate, power: -power}
+EFFICIENT = {
+    "options": {"utility": EnergyEfficiency(0.3, 0.5)},
+    "objective": lambda sum_rate, power: sum_rate / (2 * power + 0.3),
+}
 OWN = {"options": {"utility": _soft_min}, "objective": _soft_min}
 
 # shared: several channels share a precoder.     network: there are several transmitters.
 # serving: not all of them send to every user.   overloaded: zero-forcing does not exist.
 # sensitive: some methods amplify rounding errors so much that two runs part.
 # kink: the objective is not smooth.             rounded: complex64 cannot resolve the channel.
+# bounds: it has constraints.                    power: the objective is of the sum rate and power.
+# probes: it has a ReceivedPower, as have all with bounds that are not flat.
+BOUNDS, PROBES = {"bounds"}, {"bounds", "probes"}
 PROBLEMS = {
     "flat": Problem(drawn()),
     "uneven": Problem(drawn(11, **UNEVEN)),
@@ -182,6 +215,20 @@ PROBLEMS = {
         drawn([9, 4, 5], noise=0.03, serving=CELLS, **USERS),
         {"modem", "utility", "network", "serving"},
         **FAIR_MODEM,
+    ),
+    "minimum rates": Problem(bounded(drawn(7, **USERS), 1.5), BOUNDS),
+    "least power": Problem(bounded(drawn(9, **UNEVEN)), BOUNDS | {"power"}, **FRUGAL),
+    "efficiency": Problem(bounded(drawn(5, (1, 1, 1)), 0.7), BOUNDS | {"power"}, **EFFICIENT),
+    "probes": Problem(bounded(drawn(14, **USERS), 2, probes=True), PROBES),
+    "probes in cells": Problem(
+        bounded(drawn([9, 4, 5], serving=CELLS, **SINGLE), probes=True),
+        PROBES | {"network", "serving"},
+    ),
+    "least power, belief on a band": Problem(
+        bounded(drawn(9, band=[3], error="variance"), probes=True),
+        PROBES | {"power", "band", "shared"},
+        GROUPS,
+        **FRUGAL,
     ),
     "fair belief": Problem(drawn(4, (1, 1, 1), error="variance"), {"utility", "shared"}, **FAIR),
 }

@@ -71,6 +71,7 @@ def test_solve_is_feasible_at_the_rate_that_it_reports(cell, paths):
 
 @cells(
     needs="monotone",
+    without="bounds",  # a start may miss them, and so have a higher objective
     on=PROBLEMS | MIXES,
     fast=[spread(1)],
     slow=[block([*CLASSIC, "fastfp", "pgd"]), block(None, [*SHAPES, *NETWORKS])],
@@ -92,7 +93,7 @@ def test_monotone(cell, paths):
 @cells(
     needs="converges",
     on=PROBLEMS | MIXES,
-    without="kink",
+    without="kink bounds",
     fast=[each_method],
     slow=[
         block(["rwmmse", "uplink"], [*PROBLEMS, "band, clusters"]),

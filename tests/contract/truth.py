@@ -48,6 +48,10 @@ class Truth:
         return (self.given["weights"] * self._rates(precoder)).sum(-1).mean(-1)
 
     def objective(self, precoder):
+        if "power" in self.problem.features:
+            sent = self._by_group(precoder)[..., self.group_of, :, :]
+            power = sent.abs().square().sum((-2, -1)).mean(-1)
+            return self.problem.objective(self.sum_rate(precoder), power)
         if "modem" in self.problem.options:
             sent = self._by_group(precoder)[..., self.group_of, None, None, :, :]
             received = self.draws @ sent / self.given["noise"].sqrt()[:, :, None, :, None, None]

@@ -7,6 +7,7 @@ from unfold.commands.options import add_experiment_options, check_output
 from unfold.experiments.bench import (
     band,
     claims,
+    constraints,
     device_check,
     modem,
     networks,
@@ -52,7 +53,7 @@ def _check(args: argparse.Namespace) -> None:
 def _measure(args: argparse.Namespace) -> None:
     folder, machine = Path(args.out), describe_machine(args.device)
     names = [f"{stem}.{kind}" for stem in ("bench", "snr") for kind in ("csv", "pdf", "png")]
-    names += "steps.csv", "claims.csv", "networks.csv", "band.csv", "modem.csv"
+    names += "steps.csv", "claims.csv", "networks.csv", "band.csv", "modem.csv", "constraints.csv"
     for name in names:
         check_output(folder / name, args.overwrite)
     print(machine, flush=True)
@@ -71,6 +72,7 @@ def _measure(args: argparse.Namespace) -> None:
         ("networks", networks),
         ("band", band),
         ("modem", modem),
+        ("constraints", constraints),
     ):
         write_csv(folder / f"{name}.csv", rows := part.measure(args.device, args.quick))
         print(f"\n{format_rows(rows)}", flush=True)

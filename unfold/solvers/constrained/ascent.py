@@ -19,6 +19,7 @@ from torch import Tensor
 
 from unfold.downlink.constraints import shortfall
 from unfold.downlink.normalised import Problem
+from unfold.numerics import tracing
 from unfold.numerics.linalg import energy, identity, or_one, safe_sqrt, solve_square, where
 from unfold.numerics.records import select
 from unfold.solvers.constrained.merit import merit, required
@@ -33,6 +34,7 @@ from unfold.solvers.uplink.line_search import accept, next_trial
 _FIRST_ROUNDS, _ROUNDS = 6, 2  # of steps on the powers
 _MARGIN = 2e-5  # by which they aim above each minimum rate
 _LARGEST_MOVE = 3.0  # of a power's logarithm
+_SETTLED = 1e-9  # of the same
 _SILENT = 1e-10  # in nats; a user below this is not turned down further
 _LN2 = math.log(2)
 
@@ -42,6 +44,7 @@ class _Powers(NamedTuple):
 
     moves: Tensor  # [B, K], of their logarithms
     power: Tensor  # [B, 1], their sum after that
+    size: Tensor  # [B], the largest change of any of these logarithms
     weights: Tensor  # [B, K], at most 1
     merit: Tensor  # [B], of the point itself
     unit: Tensor  # [B], the merit's change per weighted bit/s/Hz
@@ -84,9 +87,12 @@ class ConstrainedAscent(UplinkIteration):
                 trial = self._moved(
                     trial, self._powers(self._unweighted(trial), state.search.length)
                 )
+        powers, watched = self._powers(self._unweighted(trial)), tracing.visible(trial)
         for _ in range(self.rounds if state.evaluated else _FIRST_ROUNDS):
-            trial = self._moved(trial, self._powers(self._unweighted(trial)))
-        powers = self._powers(self._unweighted(trial))
+            if watched and not tracing.tracked(trial) and not (powers.size > _SETTLED).any():
+                break
+            trial = self._moved(trial, powers)
+            powers = self._powers(self._unweighted(trial))
         kept, search = accept(state.search, powers.merit.detach())
 
         power = or_one(energy(trial, (1, 2)))
@@ -157,6 +163,8 @@ class ConstrainedAscent(UplinkIteration):
             floor = nu * (least / kappa).clamp(max=200).exp()
             needed, given_way = or_one((kappa * floor).sum(1, keepdim=True)), give
             excess = (needed / (spare + 1).clamp(min=1e-100)).log()
+            if tracing.visible(excess) and not ((excess > 0) | (give > 0)).any():
+                break
             give = (give + excess * needed / or_one((floor * bounds).sum(1, keepdim=True))).clamp(
                 0, 1
             )
@@ -202,6 +210,7 @@ class ConstrainedAscent(UplinkIteration):
         return _Powers(
             moves=moves.clamp(-_LARGEST_MOVE, _LARGEST_MOVE),
             power=target,
+            size=torch.cat([moves, (target / power).log()], 1).abs().amax(1),
             weights=weights / most,
             merit=value,
             unit=(unit * most)[:, 0],

@@ -118,8 +118,7 @@ class ConstrainedAlternation(Iteration[ConstrainedState]):
         receivers = self.assumed_receivers(state.precoder, layer)
         surrogate, noise = self._surrogate(state.precoder, receivers, layer)
         lagrangian = Lagrangian(surrogate, sizes)
-        with torch.no_grad():
-            first, floor = self._first_multipliers(state, lagrangian, noise)
+        first, floor = self._first_multipliers(state, lagrangian, noise)
         blocks, multipliers, settled = search.solve(surrogate, sizes, first, floor)
         precoder = problem.budget.project(self.clusters.join(blocks))
         if self.needs.sides is not None:  # in case the search has not settled
@@ -221,5 +220,6 @@ class ConstrainedAlternation(Iteration[ConstrainedState]):
         floor = least_multiplier(eta, strength, JointFit.resolution, sizes.pooled).expand_as(
             s.price
         )
+        floor = (floor - s.price).clamp(min=0)
         mu = state.multipliers[:, count:].where(warm, (eta - s.price) * (not self.needs.sees_power))
         return torch.cat([guess, mu], 1), torch.cat([torch.zeros_like(guess), floor], 1)

@@ -38,11 +38,11 @@ class _Search(NamedTuple):
 
 def solve(surrogate: Surrogate, sizes: Sizes, start: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
     """The blocks of P, the multipliers, and whether the search has settled, `[B]`."""
-    fixed, floor = Surrogate(*(x.detach() for x in surrogate)), floor.detach()
+    fixed = Surrogate(*(x.detach() for x in surrogate))
     find = _opaque_search if transformed() else _search
-    multipliers, error = find(*fixed, start.detach(), floor, *sizes)
+    multipliers, error = find(*fixed, start.detach(), floor.detach(), *sizes)
     lagrangian = Lagrangian(surrogate, sizes)
-    if tracing.tracked(*surrogate):
+    if tracing.tracked(*surrogate, floor):
         multipliers = _with_derivatives(lagrangian, Lagrangian(fixed, sizes), multipliers, floor)
     return lagrangian.minimum(multipliers)[0].blocks, multipliers, error[:, 0] < _SETTLED
 
@@ -172,6 +172,7 @@ def _with_derivatives(
     binds = (slope > -1e-5 * dual.scale) & (multipliers > floor) & (diagonal > 0)
     loading = (1e-12 * diagonal).where(binds, 1e100)
     charge = dual.charge * (dual.given_way(multipliers) > 0)[..., None]
+    multipliers = multipliers + (floor - floor.detach()) * (multipliers <= floor)
     for _ in range(2):
         slope = dual.charged(live.minimum(multipliers)[0], multipliers)[1]
         multipliers = multipliers + solve(slope - slope.detach(), loading, charge).nan_to_num(0)
