@@ -13,6 +13,8 @@ from unfold import Downlink, Uncertain, Wideband, baselines
 from unfold.constraints import MinRate, ReceivedPower, steering
 from unfold.utilities import EnergyEfficiency, MinPower, describe, parse
 
+pytestmark = pytest.mark.filterwarnings("ignore:a closed form")
+
 
 def heard(rows, precoder):
     return (rows @ precoder.unsqueeze(-3)).abs().square().sum((-2, -1))

@@ -182,6 +182,14 @@ def test_the_efficiency_is_that_of_a_search_over_the_power(kind):
     assert (link.objective(kind().solve(link).precoder) > 0.995 * best).all()
 
 
+def test_at_full_load_the_ascent_chooses_the_efficient_streams():
+    channel, powers = gaussian(2, 6, 1, 6), torch.logspace(-3, 0, 13, dtype=torch.float64)[:, None]
+    grid = Downlink(channel.expand(13, -1, -1, -1, -1), 1e-4, powers)
+    best = (UplinkAscent().solve(grid).rate / (powers + 0.1)).amax(0)
+    link = Downlink(channel, 1e-4, utility=EnergyEfficiency(0.1))
+    assert (link.objective(UplinkAscent().solve(link).precoder) > 0.995 * best).all()
+
+
 @pytest.mark.parametrize("kind", [RWMMSE, DualPAPCWMMSE, UplinkAscent])
 def test_an_infeasible_sample_is_flagged_comes_closest_and_leaves_the_others(kind):
     flat = Downlink(gaussian(3, 4, 1, 5), 0.1)

@@ -61,6 +61,7 @@ def test_kernels_equal_the_torch_path(cell, paths):
         ),
         block(["uplink adaptive", "uplink-papc adaptive"], LARGE),
         block(["rwmmse adaptive", "uplink adaptive", "rzf"]),
+        block(["dual-papc adaptive"], ["probes"]),
         block(["dual-papc adaptive"], ["clusters", "band", "belief"]),
         block(["wmmse", "fastfp", "graph", "pgd-papc"], NETWORKS),
     ],
@@ -112,7 +113,8 @@ def test_no_value_is_read(cell):
     fast=[],
     slow=[
         block([*(f"{name} adaptive" for name in EXACT)], ["fewer streams"]),
-        block(["rwmmse"], ["band", "belief", "cells", "own utility", "fair"]),
+        block(["rwmmse"], ["band", "belief", "cells", "own utility", "fair", "probes"]),
+        block(["uplink"], ["least power"]),
     ],
 )
 def test_a_link_and_its_loss_compile_as_one_graph(cell):

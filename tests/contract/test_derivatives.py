@@ -126,6 +126,7 @@ def test_second_derivatives(cell, paths):
         block(["rwmmse", "dual-papc", "papc", "uplink", "rzf"], NETWORKS),
         block([*LEARNED, "fastfp", "pgd scalars", "graph", "mrt", "zf", "ezf"], ["mixed clusters"]),
         block(["rwmmse scalars"], ["band", "belief", "band, cells", "band, cell-free", "fair"]),
+        block(["rwmmse scalars", "uplink"], ["probes", "least power"]),
     ],
 )
 def test_function_transforms(cell, paths):

@@ -89,7 +89,8 @@ def listed(given: Iterable[Constraint | Iterable[Constraint] | None]) -> list[Co
 
 def as_fields(given: list[Constraint], channel: Tensor, check: bool = True) -> dict[str, Tensor]:
     """Those of the `FIELDS` that are `given`, in full shape beside `channel`."""
-    batch, fields = channel.shape[:-3], {}
+    batch = channel.shape[:-3]
+    fields: dict[str, Tensor] = {}
     for each in given:
         if isinstance(each, MinRate):
             rate = checks.real_tensor("MinRate", each.rate, channel.shape[:-2], channel, check)

@@ -84,6 +84,8 @@ class Downlink(Link):
     at_least: Tensor | None = _constraint_field("at_least")
     checked_utility: Utility | None = None
     _modem: Modem | None = None
+    _tensors: dict[str, Any]
+    _learned: dict[str, Any]
 
     def __init__(
         self,
@@ -166,13 +168,11 @@ class Downlink(Link):
         given = constraints.listed([given])
         fields = constraints.as_fields(given, self.channel)
         _check_lower_bound(self.utility, fields)
-        self._tensors, self._learned = (
-            {name: value for name, value in held.items() if name not in constraints.FIELDS}
-            for held in (self._tensors, self._learned)
-        )
-        self._tensors |= fields
+        kept = {n: x for n, x in self._tensors.items() if n not in constraints.FIELDS}
+        learned = {n: x for n, x in self._learned.items() if n in kept}
         # They may be copies, which would miss an optimiser's steps.
-        self._learned |= {name: given for name, tensor in fields.items() if tensor.requires_grad}
+        learned |= {name: given for name, tensor in fields.items() if tensor.requires_grad}
+        self._tensors, self._learned = kept | fields, learned
 
     def constraint_tensors(self) -> dict[str, Tensor]:
         """Those of `tensors()` that hold the constraints."""
@@ -322,7 +322,7 @@ class Downlink(Link):
 
     def _reset(self, tensors: dict[str, Any], layout: Layout) -> None:
         self._tensors, self._layout = tensors, layout
-        self._learned: dict[str, Any] = {}
+        self._learned = {}
         self._derived: tuple[str, Any, Tensor] | None = None
         self._measured: list[int] | None = None
         self._surveyed: int | None = None

@@ -122,7 +122,7 @@ class Wideband(Link):
         return self.link.weights.mean(-2)
 
     @property
-    def constraints(self) -> Sequence[Constraint]:  # type: ignore[override]
+    def constraints(self) -> Sequence[Constraint]:
         """They bound means over the band. Only a value with all batch axes and F varies over it."""
         return self.link.constraints
 

@@ -103,7 +103,7 @@ def cone_program(link: Downlink) -> tuple[np.ndarray, float]:
     rule = cp.real(cp.diag(heard)) >= cp.multiply(sinr**0.5, cp.norm(rest, axis=1))
     problem = cp.Problem(cp.Minimize(cp.norm(cp.vec(P, "F"))), [rule])
     problem.solve(cp.CLARABEL)
-    return np.asarray(P.value), problem.solver_stats.solve_time
+    return np.asarray(P.value), problem.solver_stats.solve_time or 0.0
 
 
 def successive_approximation(link: Downlink) -> tuple[np.ndarray, float]:
@@ -130,7 +130,7 @@ def successive_approximation(link: Downlink) -> tuple[np.ndarray, float]:
         slope.value = powers.diagonal() ** 0.5 / (1 + powers.sum(1) - powers.diagonal())
         square.value = slope.value**2
         before, rate = rate, problem.solve(cp.CLARABEL) / np.log(2)
-        point, inside = np.asarray(P.value), inside + problem.solver_stats.solve_time
+        point, inside = np.asarray(P.value), inside + (problem.solver_stats.solve_time or 0.0)
         if rate - before < 1e-4:
             break
     return point, inside

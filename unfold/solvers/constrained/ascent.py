@@ -20,7 +20,15 @@ from torch import Tensor
 from unfold.downlink.constraints import shortfall
 from unfold.downlink.normalised import Problem
 from unfold.numerics import tracing
-from unfold.numerics.linalg import energy, identity, or_one, safe_sqrt, solve_square, where
+from unfold.numerics.linalg import (
+    energy,
+    identity,
+    or_one,
+    safe_sqrt,
+    solve_square,
+    unit_power,
+    where,
+)
 from unfold.numerics.records import select
 from unfold.solvers.constrained.merit import merit, required
 from unfold.solvers.constrained.start import unconstrained
@@ -30,8 +38,10 @@ from unfold.solvers.uplink.ascent import AscentState
 from unfold.solvers.uplink.duality import Assumptions, DualUplink, Point
 from unfold.solvers.uplink.iteration import UplinkIteration
 from unfold.solvers.uplink.line_search import accept, next_trial
+from unfold.solvers.uplink.selection import Make, select_streams
 
-_FIRST_ROUNDS, _ROUNDS = 6, 2  # of steps on the powers
+_ROUNDS = 2  # of steps on the powers, after each on the filters
+_FIRST_ROUNDS = 6  # from a start at full power, if the objective may want far less
 _MARGIN = 2e-5  # by which they aim above each minimum rate
 _LARGEST_MOVE = 3.0  # of a power's logarithm
 _SETTLED = 1e-9  # of the same
@@ -88,7 +98,9 @@ class ConstrainedAscent(UplinkIteration):
                     trial, self._powers(self._unweighted(trial), state.search.length)
                 )
         powers, watched = self._powers(self._unweighted(trial)), tracing.visible(trial)
-        for _ in range(self.rounds if state.evaluated else _FIRST_ROUNDS):
+        for _ in range(
+            _FIRST_ROUNDS if self.needs.sees_power and not state.evaluated else self.rounds
+        ):
             if watched and not tracing.tracked(trial) and not (powers.size > _SETTLED).any():
                 break
             trial = self._moved(trial, powers)
@@ -130,6 +142,19 @@ class ConstrainedAscent(UplinkIteration):
         )
         precoder = beams * safe_sqrt(shares.clamp(min=0) / heard)[:, None]
         return self.uplink.strongest_first(self.problem.budget.project(precoder))
+
+    def better_streams(self, precoder: Tensor, make: Make) -> tuple[Tensor, Tensor]:
+        """`select_streams` at the weights and the power for which `precoder` is stationary."""
+        problem, precoder = self.problem, precoder.to(self.dtype)
+        weights = self._powers(self._unweighted(self.start(precoder).filters)).weights
+        amplitude = safe_sqrt(energy(precoder, (1, 2)))
+        channel = problem.channel * amplitude[:, None]
+        plain = problem._replace(channel=channel, weights=weights, requirements=None)
+        better, found = select_streams(plain, unit_power(precoder), make)
+        # A user who is owed a rate must not be left silent, since no step would revive it.
+        silent = (self.bounds > 0) & (self.rates(found * amplitude) * _LN2 < 0.01 * self.bounds)
+        silent = silent.repeat_interleave(problem.layout.width, 1)[:, None]
+        return better, precoder.where(silent, found * amplitude)
 
     def _unweighted(self, filters: Tensor) -> Point:
         return self.uplink.receive(filters, None, Assumptions(self.ones, self.ones[:, :1]))

@@ -4,6 +4,7 @@ from unfold.downlink import Link
 from unfold.downlink.normalised import Units
 from unfold.learning.layers import NO_RECEIVERS
 from unfold.solvers.algorithm import Restart, Solution
+from unfold.solvers.constrained.ascent import ConstrainedAscent
 from unfold.solvers.plan import exact_ascent
 from unfold.solvers.solver import Solver
 from unfold.solvers.uplink.algorithm import AscentAlgorithm
@@ -50,13 +51,25 @@ class UplinkAscent(Solver, AscentAlgorithm):
     def restart_from(self, link: Link, found: Solution) -> Restart | None:
         """Near full load, a better choice of streams for the samples that have converged."""
         full = near_full_load(sum(link.streams), link.channel.shape[-1])
-        if not full or not link.maximises_sum_rate:  # the search knows only the sum rate
+        chosen = found.converged & full
+        if link.has_requirements:  # weak users hold back the strong ones' streams at any load
+            bounds = link.constraint_tensors().get("min_rate")
+            if bounds is not None:
+                chosen = (
+                    found.converged
+                    if max(link.streams) > 1
+                    else chosen & (bounds == 0).flatten(1).any(1)
+                )
+        elif not link.maximises_sum_rate:  # the search knows only a weighted sum rate
             return None
-        if not len(samples := found.converged.nonzero()[:, 0]):
+        if not len(samples := chosen.nonzero()[:, 0]):
             return None
         units = Units(link[samples], self.per_antenna, precise=True)
         old = units.normalise(found.precoder[samples])
-        better, start = select_streams(one_channel_each(units.problem), old, exact_ascent)
+        if link.has_requirements:
+            better, start = ConstrainedAscent(self, units.problem).better_streams(old, exact_ascent)
+        else:
+            better, start = select_streams(one_channel_each(units.problem), old, exact_ascent)
         places = units.by_sample(better)[..., None].flatten(1).any(1).nonzero()[:, 0]
         return Restart(samples[places], units.restore(start)[places]) if len(places) else None
 
