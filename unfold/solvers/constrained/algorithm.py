@@ -25,7 +25,7 @@ class ConstrainedAlgorithm(Algorithm):
         return ConstrainedAlternation(self, problem)
 
     def check_nothing_is_bypassed(self, problem: Problem) -> None:
-        own = [f"own {name}" for name in _BYPASSED if not _built_in(getattr(self, name))]
+        own = [f"own {name}" for name in _BYPASSED if not self._is_built_in(name)]
         if self.controller is not None and self.controller.by_stream:
             own.append("learn='streams'")
         if own:
@@ -51,7 +51,7 @@ class ConstrainedAlgorithm(Algorithm):
         gradients += rows if self.per_antenna else 0
         return entries + antennas * (rows + gradients * sum(link.streams)) // 4 + count**2
 
-
-def _built_in(method: object) -> bool:
-    code = getattr(method, "__func__", None)
-    return getattr(code, "__globals__", {}).get("__name__", "").startswith("unfold.solvers.")
+    def _is_built_in(self, name: str) -> bool:
+        method = getattr(type(self), name)
+        ours = method.__module__.startswith("unfold.solvers.")
+        return ours and name not in vars(self) and not hasattr(method, "__wrapped__")

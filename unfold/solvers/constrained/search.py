@@ -15,7 +15,7 @@ from unfold.numerics.linalg import group_mean
 from unfold.numerics.records import select
 from unfold.solvers.constrained.lagrangian import Curvature, Lagrangian, Minimum, Sizes, Surrogate
 from unfold.solvers.multicell.multipliers import linearised_excess
-from unfold.solvers.multicell.search import over_merged_batch, transformed
+from unfold.solvers.multicell.search import over_merged_batch
 
 CAP = 1e4  # the share of the objective that a share of a lower bound may cost
 MARGIN = 1e-5  # by which a step aims inside each bound, so that what the search leaves stays within
@@ -39,7 +39,7 @@ class _Search(NamedTuple):
 def solve(surrogate: Surrogate, sizes: Sizes, start: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
     """The blocks of P, the multipliers, and whether the search has settled, `[B]`."""
     fixed = Surrogate(*(x.detach() for x in surrogate))
-    find = _opaque_search if transformed() else _search
+    find = _opaque_search if tracing.symbolic() else _search
     multipliers, error = find(*fixed, start.detach(), floor.detach(), *sizes)
     lagrangian = Lagrangian(surrogate, sizes)
     if tracing.tracked(*surrogate, floor):
@@ -99,7 +99,7 @@ def _search(
     return old.multipliers.contiguous(), old.error.contiguous()
 
 
-# Under a compiler or `torch.func`, this operator runs the search as it would run eagerly.
+# In a trace or under `torch.func`, this operator runs the search as it would run eagerly.
 _opaque_search = torch.library.custom_op("unfold::constraints", _search, mutates_args=())
 _opaque_search.register_fake(
     lambda *x: (x[10].new_empty(x[10].shape), x[10].new_empty(x[10].shape[0], 1))

@@ -91,8 +91,3 @@ def over_merged_batch(operator: Callable[..., tuple[Tensor, Tensor]]) -> Callabl
 
 
 opaque_search.register_vmap(over_merged_batch(opaque_search))
-
-
-def transformed() -> bool:
-    """Whether a search must run as an opaque operator."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()

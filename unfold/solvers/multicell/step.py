@@ -52,7 +52,7 @@ def _step(fit: Subproblem, factor: Tensor | float, state: State, clusters: Clust
     tolerance = _TOLERANCE_DOUBLE if dtype == torch.complex128 else _TOLERANCE_SINGLE
     start = mu.maximum(floor), limit, floor
     if tracked := tracing.tracked(G, T):
-        find = search.opaque_search if search.transformed() else search.search_anew
+        find = search.opaque_search if _transformed() else search.search_anew
         fixed = G.detach(), T.detach(), clusters.senders
         mu, change = find(*fixed, *start, budget.precoders, tolerance, rounds)
     else:
@@ -72,6 +72,10 @@ def _step(fit: Subproblem, factor: Tensor | float, state: State, clusters: Clust
         scale = safe_sqrt(budget.load(P)) * or_one(budget.load(turned)).rsqrt()
         P = turned * budget.spread(scale, turned.shape[1])[..., None]
     return State(P, memory)
+
+
+def _transformed() -> bool:
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
 
 
 def least_multiplier(eta: Tensor, strength: Tensor, resolution: float, precoders: int) -> Tensor:
