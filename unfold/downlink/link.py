@@ -390,7 +390,8 @@ class Downlink(Link):
 
     def _versions(self) -> list[int]:
         learned = (x for v in self._learned.values() for x in (v if isinstance(v, list) else [v]))
-        tensors = [*self._tensors.values(), *(x for x in learned if isinstance(x, Tensor))]
+        held = (x for name, x in self._tensors.items() if name not in constraints.FIELDS)
+        tensors = [*held, *(x for x in learned if isinstance(x, Tensor))]
         return [_version(tensor) for tensor in tensors]
 
     def _measure(self) -> None:

@@ -126,9 +126,9 @@ class _Dual:
         return found.value - CAP / 2 * share.square(), found.slope - share * self.soft
 
     def error(self, multipliers: Tensor, slope: Tensor) -> Tensor:
-        """A slack constraint counts by what its multiplier costs, if that is less."""
+        """A slack constraint counts until its multiplier, which falls only linearly, is gone."""
         missed = slope / self.scale
-        each = missed.maximum((-missed).minimum(-slope * (multipliers - self.floor)))
+        each = missed.maximum((-missed).minimum(-1e3 * slope * (multipliers - self.floor)))
         count = self.lagrangian.sizes.precoders
         return each.amax(1).view(-1, count).amax(1).repeat_interleave(count)[:, None]
 
