@@ -1,4 +1,4 @@
-"""One user's strongest directions over a group; see `unfold.solvers.shared_start`."""
+"""One user's strongest directions over a group; see `unfold.solvers.starts.shared`."""
 
 import math
 

@@ -154,7 +154,7 @@ def solve(work: Ridge, antennas: int) -> None:
 
 @merged_routine
 def relax(work: Ridge, rows: Array, factors: Array, old: Array, least: float) -> None:
-    """Shift `target`, by `factors` `[S D, d]`; see `Subproblem.relaxed_ridge`."""
+    """Shift `target`, by `factors` `[S D, d]`; see `unfold.solvers.core.ridge`."""
     antennas, sent, streams, size = len(old), len(work.beams), len(work.filters), len(work.channel)
     each, power = len(work.gain) * streams // sent, 0.0
     for antenna in span(0, antennas):
