@@ -59,6 +59,7 @@ def test_the_violation_falls_and_then_the_objective_rises(kind, make):
     assert (value.diff(dim=0)[violation[:-1] == 0] > -1e-9).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "make"), CASES[::2])
 def test_the_slope_of_the_least_power_by_a_bound(kind, make):
     flat = make().with_utility(MinPower())

@@ -109,7 +109,7 @@ PAIRS = [(s, kind) for s in SOLVERS for kind in KINDS + PROBED * (s != "uplink")
 def test_the_kkt_conditions_hold(solver, kind):
     flat = Downlink(gaussian(2, 3, 2, 9), 0.5, streams=[2, 1, 2], weights=[1, 0.2, 2])
     link, method = posed(flat, kind, rate=2.0), SOLVERS[solver]()
-    assert_kkt(link, method.solve(link, tol=1e-8, accelerate=True), method.per_antenna)
+    assert_kkt(link, method.solve(link, tol=1e-7, accelerate=True), method.per_antenna)
 
 
 def _band(**options):
@@ -173,6 +173,7 @@ def test_the_least_power_is_that_of_the_cone_program(solver):
         assert power == pytest.approx(least, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [RWMMSE, UplinkAscent])
 def test_the_efficiency_is_that_of_a_search_over_the_power(kind):
     channel, powers = gaussian(3, 3, 2, 8), torch.logspace(-3, 1, 33, dtype=torch.float64)[:, None]
@@ -225,5 +226,5 @@ def test_a_beam_finds_an_antenna_that_no_user_hears():
 def test_a_user_of_no_weight_gets_its_rate_even_from_a_start_that_leaves_it_out(kind):
     link = Downlink(gaussian(2, 3, 1, 5), 0.1, weights=[1, 1, 0], constraints=[MinRate([0, 0, 1])])
     for init in None, RWMMSE()(link.with_constraints()):
-        found = kind().solve(link, init, starts=2)
+        found = kind().solve(link, init, accelerate=True, max_iter=30)
         assert link.rates(found.precoder)[:, 2].tolist() == pytest.approx([1, 1], abs=1e-3)

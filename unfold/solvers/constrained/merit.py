@@ -63,4 +63,6 @@ def merit(problem: Problem, sum_rate: Tensor, power: Tensor, violation: Tensor) 
         value = sum_rate * (needs.static + 1) / (needs.static + power)
     elif needs.least_power:
         value = unit * (2 - power.clamp(min=1e-30).log())
-    return value.where(violation <= ROUNDING, -unit * (1 + violation))
+    # In the logarithm, so that a sample which is nearly there is the last to give up.
+    missed = 1 + (violation.clamp(min=0) / TOLERANCE).log1p()
+    return value.where(violation <= ROUNDING, -unit * missed)
