@@ -76,7 +76,8 @@ def test_they_follow_the_link():
     assert_close(link.to(torch.complex64).violation(P), want.float())
     assert_close(next(iter(DataLoader(link, batch_size=3))).violation(P[:3]), want[:3])
     assert_close(torch.func.vmap(Downlink.violation)(link, P), want)
-    assert_close(torch.compile(link.violation, backend="eager", fullgraph=True)(P), want)
+    if torch.__version__ >= "2.7":
+        assert_close(torch.compile(link.violation, backend="eager", fullgraph=True)(P), want)
     leaves, spec = _pytree.tree_flatten(link)
     loaded = _pytree.tree_unflatten(leaves, _pytree.treespec_loads(_pytree.treespec_dumps(spec)))
     assert loaded.utility == link.utility and loaded.violation(P).equal(want)

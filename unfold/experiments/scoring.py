@@ -329,9 +329,10 @@ def throughput_cells(row: Row, form: str, interval: bool = False, key: str = "di
     if leads_with_throughput(row):
         return {}
     gain, width = row[f"throughput_{key}"], row[f"throughput_{key}_ci95"]
+    is_reference = key == "difference" and row["method"] == row["reference"]
     cells = (
         _cell(row, "throughput", form, interval),
-        with_interval(gain, width, f"+{form}", row["throughput"]),
+        "reference" if is_reference else with_interval(gain, width, f"+{form}", row["throughput"]),
     )
     headings = f"{row['modem']} throughput", f"its {key}"
     known = (not math.isnan(value) for value in (row["throughput"], gain))  # unlike capacity's
