@@ -128,6 +128,9 @@ def test_what_sionna_cannot_measure_is_refused(monkeypatch):
     with pytest.raises(ValueError, match="no tables"):
         coded_throughput(link.with_modem(unfold.Modem(cap=6)), precoder)
     monkeypatch.setattr(link_adaptation, "_adaptation", link_adaptation._adaptation.__wrapped__)
+    monkeypatch.setattr(
+        link_adaptation.tr38901, "sionna", link_adaptation.tr38901.sionna.__wrapped__
+    )
     monkeypatch.setitem(sys.modules, "sionna.phy", None)
     with pytest.raises(ImportError, match=r"coded_throughput needs .*\[sionna\]"):
         coded_throughput(link, precoder)
