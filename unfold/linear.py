@@ -14,6 +14,7 @@ from torch import Tensor
 
 from unfold.downlink import Downlink, Link
 from unfold.downlink.link import per_precoder
+from unfold.downlink.wideband import is_used
 from unfold.numerics import tracing
 from unfold.numerics.eigenmodes import strongest_modes
 from unfold.numerics.linalg import energy, identity, invertible, or_one, row_factor
@@ -73,7 +74,7 @@ def _invert(link: Downlink, rows: Tensor, wanted: Tensor | None = None) -> Tenso
         crowded = wanted.sum(-1) > (rows != 0).any(-2).sum(-1)
         singular = (singular & wanted).any(-1) | crowded
         cause += ", or a cell or cluster serves more streams than it has antennas"
-    unused = ~(link.channel != 0).flatten(-3).any(-1)
+    unused = ~is_used(link.channel)
     singular = singular.any(-1) & ~(unused & ~unused.all())
     if tracing.readable(singular) and singular.any():
         where = f" in sample {singular.nonzero()[0].tolist()}" if singular.ndim else ""

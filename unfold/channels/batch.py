@@ -14,14 +14,13 @@ from torch.utils.data._utils.collate import default_collate, default_collate_fn_
 from unfold.channels import fading
 from unfold.channels.observation import (
     Observation,
-    is_used,
     mean_over_used,
     mean_power,
     per_antenna,
 )
 from unfold.channels.serving import row_energies, serve
 from unfold.downlink import Downlink, Link, Wideband, checks
-from unfold.downlink.wideband import is_silent
+from unfold.downlink.wideband import is_silent, is_used
 
 AnyLink = TypeVar("AnyLink", bound=Link)
 

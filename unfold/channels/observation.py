@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfold.channels import fading
 from unfold.downlink import checks
+from unfold.downlink.wideband import is_used
 from unfold.numerics.linalg import real_dtype
 
 _LEAST_GAIN = 0.1  # of the noise: a user that seems silent may only have been unlucky
@@ -80,11 +81,6 @@ def mean_power(channel: Tensor, transmitters: Sequence[int] | None, band: bool) 
     parts = channel.split(list(transmitters or channel.shape[-1:]), -1)
     levels = torch.stack([x.abs().square().sum((-2, -1)) / (rows * x.shape[-1]) for x in parts], -1)
     return mean_over_used(levels, channel).unsqueeze(-3).expand_as(levels) if band else levels
-
-
-def is_used(channel: Tensor) -> Tensor:
-    """Whether each subcarrier `[..., F]` of `[..., F, K, N, M]` is used: it is not all zero."""
-    return (channel != 0).flatten(-3).any(-1)
 
 
 def mean_over_used(values: Tensor, channel: Tensor) -> Tensor:

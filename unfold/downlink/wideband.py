@@ -318,7 +318,7 @@ class Wideband(Link):
 
     def _used(self) -> Tensor:
         """Whether each subcarrier `[..., G, S]` has a channel."""
-        return self.grouped((self.channel != 0).flatten(-3).any(-1))
+        return self.grouped(is_used(self.channel))
 
     def _on_used_groups(self, used: Tensor, **changed: Tensor) -> Downlink:
         """`_per_group`, but a pooled budget goes to the used groups alone, as in the solvers."""
@@ -358,9 +358,14 @@ class Wideband(Link):
         return self.link.with_tensors(tensors)
 
 
+def is_used(channel: Tensor) -> Tensor:
+    """Whether each subcarrier `[..., F]` of `[..., F, K, N, M]` is used: it is not all zero."""
+    return (channel != 0).flatten(-3).any(-1)
+
+
 def band_throughput(modem: Modem, link: Downlink, precoder: Tensor, axis: int = -1) -> Tensor:
     """Each user's codeword over the batch `axis` of `link`, without its all-zero subcarriers."""
-    used = (link.channel != 0).flatten(-3).any(-1).movedim(axis, -1).to(link.noise.dtype)
+    used = is_used(link.channel).movedim(axis, -1).to(link.noise.dtype)
     rates = link.stream_rates(precoder).movedim(axis - 2, -1)
     return modem.throughput(rates, used[..., None, :] / used.shape[-1])
 

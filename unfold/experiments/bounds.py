@@ -1,4 +1,4 @@
-"""Constraints as the commands and configs state them, and which methods can keep them."""
+"""Constraints as the commands and configs state them, and whether a precoder meets them."""
 
 import functools
 import os

@@ -85,11 +85,6 @@ def is_shared(link: Link) -> bool:
     return isinstance(link, Uncertain) or (isinstance(link, Wideband) and link.group > 1)
 
 
-def draws_of(link: Link) -> int:
-    """How many channels a solver makes of each one that `link` holds."""
-    return link.draws if isinstance(link, Uncertain) else 1
-
-
 def states_error(batch: Batch) -> bool:
     return batch.variance is not None or isinstance(batch.estimate, Uncertain)
 

@@ -20,7 +20,7 @@ from unfold.constraints import TOLERANCE
 from unfold.downlink import Link, checks
 from unfold.downlink.normalised import Units
 from unfold.experiments.bounds import is_constrained
-from unfold.experiments.knowledge import draws_of, exact, given, is_shared
+from unfold.experiments.knowledge import exact, given, is_shared
 from unfold.io import models
 from unfold.solvers import Solution, Solver
 from unfold.solvers.uplink.selection import near_full_load
@@ -127,7 +127,7 @@ class Method:
         # A user's module may pool over further axes, such as subcarriers, so it keeps them.
         whole = link.flatten() if is_ours(self.rule) or not link.batch_shape else link
         rows, antennas = link.channel.shape[-3:-1].numel(), link.channel.shape[-1]
-        each = whole.channel.shape[1:-3].numel() * draws_of(link) * rows * (rows + antennas)
+        each = whole.batch_shape[1:].numel() * link.channels_per_sample * rows * (rows + antennas)
         size, results = max(_CHUNK_ENTRIES // each, 1), {}
         wanted = self.outputs is not None and isinstance(self.rule, Solver)
         wanted = wanted and bool(self.rule.outputs(whole[:1]))  # type: ignore[attr-defined]

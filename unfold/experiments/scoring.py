@@ -283,11 +283,6 @@ def reported_modem(link: Link) -> modem.Modem:
     return link.modem or modem.Modem(qam=256)
 
 
-def sum_throughput(link: Link, precoder: Tensor) -> Tensor:
-    """The weighted sum `[...]` of what the `reported_modem` delivers."""
-    return (link.weights * link.delivered(reported_modem(link), precoder)).sum(-1)
-
-
 def describe_objective(link: Link, objective: Objective | None = None) -> str:
     name = utilities.describe(objective or link.utility)  # type: ignore[arg-type]
     if objective is not None or link.modem is None:

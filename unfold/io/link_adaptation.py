@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from unfold.channels import tr38901
-from unfold.channels.observation import is_used
 from unfold.downlink import Downlink, Wideband
 from unfold.downlink.checks import ArrayLike
+from unfold.downlink.wideband import is_used
 from unfold.modem import Modem
 
 _TABLES = {Modem(qam=64): 1, Modem(qam=256): 2}  # the MCS tables of TS 38.214

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from unfold.channels import serve
-from unfold.channels.observation import is_used
 from unfold.downlink import Downlink, Wideband, checks
+from unfold.downlink.wideband import is_used
 from unfold.io.link_adaptation import coded_throughput
 from unfold.numerics import tracing
 from unfold.numerics.linalg import eigh

@@ -9,12 +9,12 @@ from unfold.channels import Batch
 from unfold.channels.batch import changed, mean_over_transmitters
 from unfold.channels.observation import (
     Observation,
-    is_used,
     mean_over_used,
     mean_power,
     per_antenna,
 )
 from unfold.downlink import Downlink, Uncertain, Wideband
+from unfold.downlink.wideband import is_used
 from unfold.numerics import tracing
 from unfold.numerics.linalg import identity, or_one, safe_sqrt
 from unfold.priors.filtering import shrunk_covariance, wiener

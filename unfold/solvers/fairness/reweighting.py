@@ -124,9 +124,7 @@ class Reweighting(Iteration[WeightedState]):
         stalled, state = self.inner.converged(_inner(old), _inner(new), stalled, threshold)
         return all_of_band(self.problem, stalled), new._replace(precoder=state[0], inner=state)
 
-    def weighted_layer(
-        self, layer: Layer, weights: Tensor, state: WeightedState, here: Allocation
-    ) -> Layer:
+    def weighted_layer(self, layer: Layer, weights: Tensor, here: Allocation) -> Layer:
         if layer.weights is not self.problem.weights:
             weights = weights * layer.weights / or_one(self.problem.weights)
         return layer._replace(weights=weights)
@@ -147,7 +145,7 @@ class Reweighting(Iteration[WeightedState]):
         logs = here.step.logs if self.problem.budget.sum_power else state.logs
         present = logs if isinstance(self.problem.utility, MaxMin) else here.step.slopes
         weights = as_weights(self.powers.weighted, present.lerp(logs, state.length))
-        layer = self.weighted_layer(layer, weights, state, here)
+        layer = self.weighted_layer(layer, weights, here)
         if isinstance(self.inner, Alternation):
             return self.inner, layer
         # Another iteration may take its weights from the problem, even as it is made.

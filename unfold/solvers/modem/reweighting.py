@@ -13,7 +13,7 @@ from unfold.solvers.core.alternation import Alternation
 from unfold.solvers.core.iteration import Iteration
 from unfold.solvers.core.subproblem import Receivers, Reception
 from unfold.solvers.fairness.powers import Allocation, DownlinkPowers, PowerStep
-from unfold.solvers.fairness.reweighting import Reweighting, WeightedState
+from unfold.solvers.fairness.reweighting import Reweighting
 from unfold.solvers.modem.codewords import Codewords
 
 
@@ -75,9 +75,7 @@ class ModemReweighting(Reweighting):
     def make_powers(self) -> DownlinkPowers:
         return StreamPowers(self.inner)
 
-    def weighted_layer(
-        self, layer: Layer, weights: Tensor, state: WeightedState, here: Allocation
-    ) -> Layer:
+    def weighted_layer(self, layer: Layer, weights: Tensor, here: Allocation) -> Layer:
         problem, profile = self.problem, here.step.profile
         weights = (
             weights.unflatten(1, (-1, problem.layout.width)) / or_one(problem.weights)[..., None]
